@@ -1,0 +1,9 @@
+import type { Tenant } from '../core/context.js';
+
+/** Whether a tenant holds a permission itself, through a grant such as `orders:*`, or through `*`. */
+export function hasPermission(tenant: Pick<Tenant, 'permissions'>, permission: string): boolean {
+  return tenant.permissions.some(
+    (grant) =>
+      grant === permission || grant === '*' || (grant.endsWith(':*') && permission.startsWith(grant.slice(0, -1))),
+  );
+}

@@ -1,0 +1,60 @@
+import { TimeoutError } from './errors.js';
+
+export type MaybePromise<T> = T | Promise<T>;
+export type Awaitable<T> = T | PromiseLike<T>;
+
+export function isThenable<T>(value: Awaitable<T>): value is PromiseLike<T> {
+  return typeof (value as PromiseLike<T> | undefined)?.then === 'function';
+}
+
+/** Like `then`, but a value that is already there makes no promise. */
+export function andThen<T, U>(value: Awaitable<T>, next: (value: T) => MaybePromise<U>): MaybePromise<U> {
+  return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
+}
+
+export function noop(): void {}
+
+/** `setTimeout` for which `Infinity` means never. */
+export function startTimer(ms: number, callback: () => void): NodeJS.Timeout | undefined {
+  return ms === Infinity ? undefined : setTimeout(callback, ms);
+}
+
+/** Rejects with a {@link TimeoutError} if `work` takes too long. The work itself goes on. */
+export function withTimeout<T>(work: PromiseLike<T>, timeoutMs: number, what: string): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const timer = startTimer(timeoutMs, () => reject(new TimeoutError(what, timeoutMs)));
+    // Adopted first: a query builder's `then` may throw, or return nothing.
+    Promise.resolve(work).then(
+      (value) => {
+        clearTimeout(timer);
+        resolve(value);
+      },
+      (error) => {
+        clearTimeout(timer);
+        reject(error);
+      },
+    );
+  });
+}
+
+const waiting = new WeakMap<AbortSignal, Set<(reason: unknown) => void>>();
+
+function tellWaiting(this: AbortSignal): void {
+  for (const callback of waiting.get(this) ?? []) callback(this.reason);
+}
+
+/**
+ * Calls back when a signal that has not yet aborted does, and returns the way to stop listening.
+ * Any number of calls share one listener, so a shared signal raises no leak warning.
+ */
+export function onAbort(signal: AbortSignal, callback: (reason: unknown) => void): () => void {
+  const callbacks = waiting.get(signal) ?? new Set();
+  if (callbacks.size === 0) {
+    waiting.set(signal, callbacks);
+    signal.addEventListener('abort', tellWaiting);
+  }
+  callbacks.add(callback);
+  return () => {
+    if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener('abort', tellWaiting);
+  };
+}

@@ -1,0 +1,210 @@
+/** What a subclass tells {@link GatepackError} about its HTTP answer. */
+export interface ErrorInit {
+  status: number;
+  headers?: Record<string, string>;
+  cause?: unknown;
+  /** What the caller is told when `message` is for the app's eyes only. */
+  detail?: string;
+  /** False for a routine refusal: its stack says nothing, and costs more than all the rest of the refusal. */
+  trace?: boolean;
+}
+
+/** The base of every error in the pack. Express and Koa read `status`, `headers` and `expose` from it. */
+export class GatepackError<Code extends string = string> extends Error {
+  /** Stable across releases, unlike `message`. */
+  readonly code: Code;
+  readonly status: number;
+  readonly headers: Record<string, string>;
+  /** Whether `message` may be shown to the caller. */
+  readonly expose: boolean;
+  /** The text that a problem document gives the caller. */
+  readonly detail: string | undefined;
+
+  constructor(code: Code, message: string, init: ErrorInit) {
+    const limit = Error.stackTraceLimit;
+    const untraced = init.trace === false && Reflect.set(Error, 'stackTraceLimit', 0);
+    super(message, init.cause === undefined ? undefined : { cause: init.cause });
+    if (untraced) Error.stackTraceLimit = limit;
+    this.name = new.target.name;
+    this.code = code;
+    this.status = init.status;
+    this.headers = init.headers ?? {};
+    this.expose = init.status < 500;
+    this.detail = init.detail ?? (this.expose ? message : undefined);
+  }
+}
+
+/** Whole seconds, rounded up and at least 1, so that a caller who obeys is never early. */
+export function retryAfterSeconds(ms: number): number {
+  return Math.max(1, Math.ceil(ms / 1000));
+}
+
+/** The headers of an answer that says "not now". */
+export function retryHeaders(ms: number): Record<string, string> {
+  return { 'Retry-After': String(retryAfterSeconds(ms)), 'Cache-Control': 'no-store' };
+}
+
+/** A mistake in the app's own code: a bad option, or middlewares in the wrong order. */
+export class SetupError extends GatepackError<'invalid_option' | 'invalid_setup'> {
+  constructor(code: SetupError['code'], message: string, cause?: unknown) {
+    super(code, message, { status: 500, cause });
+  }
+}
+
+export type AuthErrorCode =
+  | 'unauthenticated'
+  | 'api_key_missing'
+  | 'api_key_empty'
+  | 'api_key_multiple'
+  | 'api_key_malformed'
+  | 'api_key_unknown'
+  | 'api_key_revoked'
+  | 'api_key_inactive'
+  | 'api_key_expired'
+  | 'token_missing'
+  | 'token_multiple'
+  | 'token_malformed'
+  | 'token_invalid'
+  | 'token_expired'
+  | 'token_claim_invalid'
+  | 'token_tenant_missing';
+
+/** 401: the caller is not known. */
+export class AuthError extends GatepackError<AuthErrorCode> {
+  constructor(code: AuthErrorCode, message: string, challenge: string) {
+    super(code, message, { status: 401, headers: { 'WWW-Authenticate': challenge }, trace: false });
+  }
+}
+
+/** 403: the caller is known, and may not do this. */
+export class ForbiddenError extends GatepackError<'permission_denied' | 'tenant_mismatch'> {
+  constructor(code: ForbiddenError['code'], message: string, headers?: Record<string, string>) {
+    super(code, message, { status: 403, headers, trace: false });
+  }
+}
+
+/** 503: the credentials could not be checked. `cause` says why. */
+export class AuthUnavailableError extends GatepackError<
+  'key_store_unavailable' | 'jwks_unavailable' | 'tenant_lookup_failed'
+> {
+  constructor(code: AuthUnavailableError['code'], message: string, cause: unknown) {
+    const detail = 'Credentials cannot be checked at the moment. Try again shortly.';
+    super(code, message, { status: 503, headers: retryHeaders(1000), cause, detail });
+  }
+}
+
+const KEY_STATUS = { key_not_found: 404, key_exists: 409, key_not_rotatable: 409 };
+
+/** A change to a key that its store cannot make. */
+export class KeyError extends GatepackError<keyof typeof KEY_STATUS> {
+  constructor(code: KeyError['code'], message: string) {
+    super(code, message, { status: KEY_STATUS[code] });
+  }
+}
+
+const INPUT_STATUS = {
+  invalid_json: 400,
+  invalid_encoding: 400,
+  invalid_compression: 400,
+  unsafe_number: 400,
+  forbidden_key: 400,
+  nesting_too_deep: 400,
+  body_timeout: 408,
+  body_too_large: 413,
+  content_type_missing: 415,
+  unsupported_content_type: 415,
+  unsupported_charset: 415,
+  unsupported_content_encoding: 415,
+};
+
+/** Where in a body a fault is. */
+export interface Place {
+  /** Counted from 1. */
+  line?: number;
+  /** Counted from 1, in characters. */
+  column?: number;
+  /** A JSON Pointer (RFC 6901). */
+  pointer?: string;
+}
+
+/** 400, 408, 413 or 415: the body could not be read as it was meant. */
+export class InputError extends GatepackError<keyof typeof INPUT_STATUS> {
+  readonly place: Place | undefined;
+
+  constructor(code: InputError['code'], message: string, more?: { place?: Place; headers?: Record<string, string> }) {
+    super(code, message, { status: INPUT_STATUS[code], headers: more?.headers, trace: false });
+    this.place = more?.place;
+  }
+}
+
+/** One way in which a value breaks its schema. */
+export interface SchemaFault {
+  /** A JSON Pointer to the field itself, even if it is missing. */
+  pointer: string;
+  detail: string;
+  /** Absent for a fault in the body. */
+  in?: 'query' | 'params';
+}
+
+/** 422: the input was read, and breaks its schema. */
+export class SchemaError extends GatepackError<'validation_failed'> {
+  readonly errors: readonly SchemaFault[];
+
+  constructor(message: string, errors: readonly SchemaFault[]) {
+    super('validation_failed', message, { status: 422, trace: false });
+    this.errors = errors;
+  }
+}
+
+/** 503: a circuit refused the call, which was not made. */
+export class CircuitOpenError extends GatepackError<'circuit_open'> {
+  /** The breaker's name. It may name an internal host, so the caller is not told. */
+  readonly circuit: string;
+  readonly retryAfterMs: number;
+
+  constructor(circuit: string, retryAfterMs: number) {
+    super('circuit_open', `Circuit "${circuit}" is open. Try again in ${retryAfterSeconds(retryAfterMs)} s.`, {
+      status: 503,
+      headers: retryHeaders(retryAfterMs),
+      detail: 'A service that this request needs is unavailable. Try again later.',
+      trace: false,
+    });
+    this.circuit = circuit;
+    this.retryAfterMs = retryAfterMs;
+  }
+}
+
+/** 504: a call ran past its time limit. */
+export class TimeoutError extends GatepackError<'timeout'> {
+  readonly timeoutMs: number;
+
+  constructor(what: string, timeoutMs: number) {
+    super('timeout', `${what} did not finish within ${timeoutMs} ms.`, {
+      status: 504,
+      headers: { 'Cache-Control': 'no-store' },
+      detail: 'A service that this request needs did not answer in time.',
+    });
+    this.timeoutMs = timeoutMs;
+  }
+}
+
+/** The reason on a request's signal once its client has left. Nobody is there to receive the status. */
+export class ClientGoneError extends GatepackError<'client_gone'> {
+  constructor() {
+    super('client_gone', 'The client closed the connection before it had the answer.', { status: 400, trace: false });
+  }
+}
+
+/** Reported, never thrown: a callback of the app's failed where no caller could receive the error. */
+export class CallbackError extends GatepackError<'callback_failed'> {
+  constructor(callback: string, cause: unknown) {
+    super('callback_failed', `${callback} threw.`, { status: 500, cause });
+  }
+}
+
+/** Whether the pack turned the work away, which says nothing about the health of what was guarded. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof GatepackError && (error.status < 500 || REFUSALS.has(error.code));
+}
+
+const REFUSALS = new Set(['circuit_open']);

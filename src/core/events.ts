@@ -1,0 +1,30 @@
+import { channel } from 'node:diagnostics_channel';
+import type { GatepackError } from './errors.js';
+
+export type CircuitState = 'closed' | 'open' | 'half-open';
+
+/** What a call says about the health of what it called. */
+export type Outcome = 'success' | 'failure' | 'ignore';
+
+export interface StateChange {
+  /** The breaker's name. */
+  readonly name: string;
+  readonly from: CircuitState;
+  readonly to: CircuitState;
+  /** `shared` means that the change was made on another instance. */
+  readonly reason: 'tripped' | 'cooled' | 'probe_failed' | 'recovered' | 'forced' | 'reset' | 'shared';
+  readonly at: Date;
+}
+
+/** Everything that the pack tells its subscribers. Later releases may add types and fields. */
+export type GatepackEvent =
+  | { type: 'auth'; method: 'api_key' | 'jwt'; result: string; companyId?: string }
+  | { type: 'refusal'; code: string; status: number }
+  | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused' }
+  | ({ type: 'breaker_state' } & StateChange)
+  | { type: 'fault'; error: GatepackError };
+
+const stream = channel('gatepack');
+
+/** Publishers ask `hasSubscribers` first, so that no event is built for nobody. */
+export const events: { readonly hasSubscribers: boolean; publish(event: GatepackEvent): void } = stream;

@@ -1,0 +1,74 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Request, Response } from 'express';
+import type { ApiKey } from '../auth/key-record.js';
+import type { Tenant } from '../core/context.js';
+import type { GatepackError } from '../core/errors.js';
+import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { beginRefusal, endWithProblem } from '../server/refusal.js';
+
+declare global {
+  namespace Express {
+    interface Request {
+      tenant?: Tenant;
+      apiKey?: ApiKey;
+    }
+  }
+}
+
+type Next = (error?: unknown) => void;
+
+/** Typed on node:http, as Express's own parsers are, so that a route still infers its parameters. */
+export type Middleware = (req: IncomingMessage, res: ServerResponse, next: Next) => void;
+
+export type RejectHandler = (req: Request, res: Response, error: GatepackError) => unknown;
+
+export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> = {
+  req: (req) => req,
+  res: (req) => req.res as Response,
+  path: (req) => req.baseUrl + req.path,
+  params: (req) => req.params,
+  body: (req) => req.body,
+  setBody(req, body) {
+    req.body = body;
+    // Without it, a later Express 4 parser tries to read the spent stream.
+    req._body = true;
+  },
+  setRawBody(req, bytes) {
+    req.rawBody = bytes;
+  },
+  setCaller(req, tenant, apiKey) {
+    req.tenant = tenant;
+    req.apiKey = apiKey;
+  },
+  errorListener: () => undefined,
+};
+
+export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
+  return function gatepack(req, res, next) {
+    const verdict = gate(req as Request);
+    if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
+    verdict.then((settled) => follow(settled, req, res, next, onReject), failing(next));
+  };
+}
+
+function follow(
+  verdict: Verdict,
+  req: IncomingMessage,
+  res: ServerResponse,
+  next: Next,
+  onReject?: RejectHandler,
+): void {
+  if (verdict === undefined) next();
+  else refuse(req as Request, res as Response, verdict, onReject).catch(failing(next));
+}
+
+async function refuse(req: Request, res: Response, error: GatepackError, onReject?: RejectHandler): Promise<void> {
+  if (!beginRefusal(req, res, error)) return;
+  if (onReject === undefined) endWithProblem(res, error);
+  else await onReject(req, res, error);
+}
+
+// Express takes `next(undefined)` and `next('route')` as leave to go on.
+function failing(next: Next): Next {
+  return (error) => next(error instanceof Error ? error : new Error('A middleware threw.', { cause: error }));
+}

@@ -1,0 +1,89 @@
+import type { ErrorRequestHandler, Request } from 'express';
+import type { KeyLookup } from '../auth/key-store.js';
+import { GatepackError } from '../core/errors.js';
+import { type Accessors, createAccessors } from '../server/accessors.js';
+import { type ApiKeyOptions, apiKeyGate } from '../server/api-key-auth.js';
+import { permissionGate, type TenantMatch, tenantGate } from '../server/authorize.js';
+import { errorTranslator, type ProblemHandlerOptions } from '../server/escaped-error.js';
+import type { InputOptions } from '../server/input-options.js';
+import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/jwt-auth.js';
+import { beginError, endWithProblem } from '../server/refusal.js';
+import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
+import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
+import { inputGate } from '../server/validate-input.js';
+import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
+
+export type { Claims } from '../auth/jwt.js';
+export type { Middleware, RejectHandler };
+export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
+export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
+export type ValidateInputOptions = InputOptions<RejectHandler>;
+export type CircuitBreakerOptions = GuardOptions<RejectHandler>;
+
+const accessors = createAccessors(binding) as Accessors<Express.Request>;
+export const { getTenant, setTenant, getClaims, getSignal, getQuery, getParams, getRawBody } = accessors;
+
+/**
+ * Lets in callers with a good API key, and sets `req.tenant` and `req.apiKey`.
+ * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
+ */
+export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
+  return toMiddleware(apiKeyGate<Request>(binding, store, options), options.onReject);
+}
+
+/**
+ * Lets in callers with a good bearer JWT, and sets `req.tenant`.
+ * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
+ */
+export function jwtAuth(options: JwtAuthOptions): Middleware {
+  return toMiddleware(jwtGate<Request>(binding, options), options.onReject);
+}
+
+/** Lets in callers who hold all of these permissions. */
+export function requirePermission(...all: string[]): Middleware {
+  return toMiddleware(permissionGate(binding, all));
+}
+
+/**
+ * Lets in callers who belong to the company, organisation or project that the request names.
+ * @example app.get('/companies/:company/orders', requireTenant({ companyId: 'company' }), listOrders);
+ */
+export function requireTenant(match: TenantMatch<Request>): Middleware {
+  return toMiddleware(tenantGate<Request>(binding, match));
+}
+
+/**
+ * Reads and checks the body, and sets `req.body`. It takes the place of `express.json()`.
+ * @example app.post('/orders', validateInput({ schema }), createOrder);
+ */
+export function validateInput(options: ValidateInputOptions = {}): Middleware {
+  return toMiddleware(inputGate(binding, options), options.onReject);
+}
+
+/**
+ * Guards the rest of a route with a breaker, and with a time limit.
+ * @example app.post('/orders', circuitBreaker(payments, { timeoutMs: 5000 }), createOrder);
+ */
+export function circuitBreaker(breaker: BreakerSource<Request>, options: CircuitBreakerOptions = {}): Middleware {
+  const admit = routeGuard<Request>(binding, breaker, options);
+  return toMiddleware((req) => {
+    const admission = admit(req);
+    return admission instanceof GatepackError ? admission : undefined;
+  }, options.fallback);
+}
+
+/** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
+export function requestContext(options: RequestContextOptions = {}): Middleware {
+  return contextRunner(options);
+}
+
+/** Answers errors that escape your handlers as problem documents. Mount it last. */
+export function problemHandler(options: ProblemHandlerOptions<Request> = {}): ErrorRequestHandler {
+  const translate = errorTranslator<Request>(binding, options);
+  return function gatepackProblems(thrown, req, res, _next) {
+    const error = translate(req, thrown);
+    if (beginError(req, res, error)) endWithProblem(res, error);
+    // Half an answer must not pass for a whole one.
+    else if (!res.writableEnded) res.destroy();
+  };
+}

@@ -1,0 +1,53 @@
+export { hashKey } from './auth/key-format.js';
+export {
+  type ImportOptions,
+  type IssuedKey,
+  type IssueOptions,
+  importKey,
+  issueKey,
+  type RotateOptions,
+  revokeKey,
+  rotateKey,
+} from './auth/key-lifecycle.js';
+export type { ApiKey, KeyRecord } from './auth/key-record.js';
+export type { KeyChanges, KeyLookup, KeyPage, KeyQuery, KeyRow, KeyStore } from './auth/key-store.js';
+export { MemoryKeyStore } from './auth/memory-key-store.js';
+export { hasPermission } from './auth/permissions.js';
+export type { TenantInit } from './auth/tenant.js';
+export type { Clock } from './core/clock.js';
+export { currentDeadline, currentRequestId, currentTenant, type Tenant } from './core/context.js';
+export {
+  AuthError,
+  AuthUnavailableError,
+  CircuitOpenError,
+  ClientGoneError,
+  ForbiddenError,
+  GatepackError,
+  InputError,
+  KeyError,
+  SchemaError,
+  type SchemaFault,
+  SetupError,
+  TimeoutError,
+} from './core/errors.js';
+export type { CircuitState, Outcome, StateChange } from './core/events.js';
+export { type Problem, toProblem } from './core/problem.js';
+export {
+  type Backoff,
+  type BackoffOptions,
+  constantBackoff,
+  exponentialBackoff,
+  linearBackoff,
+} from './resilience/backoff.js';
+export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker.js';
+export type { BreakerOptions, CallResult } from './resilience/breaker-options.js';
+export { markOutcome } from './resilience/outcome.js';
+export { BreakerRegistry, type RegistryOptions } from './resilience/registry.js';
+export {
+  type Counts,
+  consecutiveFailures,
+  failureCount,
+  failureRate,
+  slowCallRate,
+  type TripPolicy,
+} from './resilience/trip.js';

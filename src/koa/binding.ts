@@ -1,0 +1,80 @@
+import type { Context, Next, ParameterizedContext } from 'koa';
+import type { ApiKey } from '../auth/key-record.js';
+import type { Tenant } from '../core/context.js';
+import type { GatepackError } from '../core/errors.js';
+import { PROBLEM_TYPE } from '../core/problem.js';
+import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { beginRefusal, problemText } from '../server/refusal.js';
+
+declare module 'koa' {
+  interface DefaultState {
+    tenant?: Tenant;
+    apiKey?: ApiKey;
+  }
+  // On the base, so that a body parser's own declaration does not clash with it.
+  interface BaseRequest {
+    body?: unknown;
+  }
+}
+
+export type Middleware = (ctx: ParameterizedContext, next: Next) => Promise<void>;
+
+export type RejectHandler = (ctx: Context, error: GatepackError) => unknown;
+
+export const binding: Binding<Context> = {
+  req: (ctx) => ctx.req,
+  res: (ctx) => ctx.res,
+  path: (ctx) => (ctx.mountPath ?? '') + ctx.path,
+  params: (ctx) => ctx.params,
+  body: (ctx) => ctx.request.body,
+  setBody(ctx, body) {
+    ctx.request.body = body;
+  },
+  setRawBody(ctx, rawBody) {
+    Object.assign(ctx.request, { rawBody });
+  },
+  setCaller({ state }, tenant, apiKey) {
+    state.tenant = tenant;
+    state.apiKey = apiKey;
+  },
+  errorListener(ctx) {
+    const { app } = ctx;
+    // Koa's own listener prints the stack on every request, and never the cause.
+    if (app.listeners('error').every((listener) => listener === app.onerror)) return undefined;
+    return (error) => void app.emit('error', error, ctx);
+  },
+};
+
+export function toMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
+  return function gatepack(ctx, next) {
+    const verdict = gate(ctx as Context);
+    if (!(verdict instanceof Promise)) return follow(verdict, ctx as Context, next, onReject);
+    return verdict.then((settled) => follow(settled, ctx as Context, next, onReject));
+  };
+}
+
+function follow(verdict: Verdict, ctx: Context, next: Next, onReject?: RejectHandler): Promise<void> {
+  return verdict === undefined ? next() : refuse(ctx, verdict, onReject);
+}
+
+export async function refuse(ctx: Context, error: GatepackError, onReject?: RejectHandler): Promise<void> {
+  if (beginRefusal(ctx.req, ctx.res, error)) await answer(ctx, error, onReject);
+}
+
+/** Leaves the answer on `ctx`, where the middlewares above can still see and change it. */
+export async function answer(ctx: Context, error: GatepackError, onReject?: RejectHandler): Promise<void> {
+  // Set through Koa, or setting a body would turn it into 200.
+  ctx.status = error.status;
+  if (onReject !== undefined) {
+    await onReject(ctx, error);
+  } else {
+    ctx.body = problemText(error);
+    ctx.set('Content-Type', PROBLEM_TYPE);
+  }
+}
+
+/** Stands in for `ctx.onerror`. Koa reports the socket error of a client that leaves mid-upload as the app's. */
+export function onErrorUnlessAbandoned(this: Context, error: Error): void {
+  if (error == null || (!this.req.complete && error === this.req.socket.errored)) return;
+  this.app.context.onerror.call(this, error);
+}

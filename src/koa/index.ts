@@ -1,0 +1,112 @@
+import type { Context } from 'koa';
+import type { KeyLookup } from '../auth/key-store.js';
+import { GatepackError } from '../core/errors.js';
+import { type Accessors, createAccessors } from '../server/accessors.js';
+import { type ApiKeyOptions, apiKeyGate } from '../server/api-key-auth.js';
+import { permissionGate, type TenantMatch, tenantGate } from '../server/authorize.js';
+import { errorTranslator, type ProblemHandlerOptions } from '../server/escaped-error.js';
+import type { InputOptions } from '../server/input-options.js';
+import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/jwt-auth.js';
+import { beginError } from '../server/refusal.js';
+import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
+import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
+import { inputGate } from '../server/validate-input.js';
+import {
+  answer,
+  binding,
+  type Middleware,
+  onErrorUnlessAbandoned,
+  type RejectHandler,
+  refuse,
+  toMiddleware,
+} from './binding.js';
+import { runGuarded } from './guard.js';
+
+export type { Claims } from '../auth/jwt.js';
+export type { Middleware, RejectHandler };
+export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
+export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
+export type ValidateInputOptions = InputOptions<RejectHandler>;
+export type CircuitBreakerOptions = GuardOptions<RejectHandler>;
+
+const accessors = createAccessors(binding) as Accessors<Pick<Context, 'req' | 'res'>>;
+export const { getTenant, setTenant, getClaims, getSignal, getQuery, getParams, getRawBody } = accessors;
+
+/**
+ * Lets in callers with a good API key, and sets `ctx.state.tenant` and `ctx.state.apiKey`.
+ * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
+ */
+export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
+  return toMiddleware(apiKeyGate(binding, store, options), options.onReject);
+}
+
+/**
+ * Lets in callers with a good bearer JWT, and sets `ctx.state.tenant`.
+ * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
+ */
+export function jwtAuth(options: JwtAuthOptions): Middleware {
+  return toMiddleware(jwtGate(binding, options), options.onReject);
+}
+
+/** Lets in callers who hold all of these permissions. */
+export function requirePermission(...all: string[]): Middleware {
+  return toMiddleware(permissionGate(binding, all));
+}
+
+/**
+ * Lets in callers who belong to the company, organisation or project that the request names.
+ * @example router.get('/companies/:company/orders', requireTenant({ companyId: 'company' }), listOrders);
+ */
+export function requireTenant(match: TenantMatch<Context>): Middleware {
+  return toMiddleware(tenantGate(binding, match));
+}
+
+/**
+ * Reads and checks the body, and sets `ctx.request.body`. It takes the place of a body parser.
+ * @example router.post('/orders', validateInput({ schema }), createOrder);
+ */
+export function validateInput(options: ValidateInputOptions = {}): Middleware {
+  const gate = inputGate(binding, options);
+  return toMiddleware((ctx) => {
+    if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
+    return gate(ctx);
+  }, options.onReject);
+}
+
+/**
+ * Guards the rest of a route with a breaker, and with a time limit.
+ * @example router.post('/orders', circuitBreaker(payments, { timeoutMs: 5000 }), createOrder);
+ */
+export function circuitBreaker(breaker: BreakerSource<Context>, options: CircuitBreakerOptions = {}): Middleware {
+  const admit = routeGuard(binding, breaker, options);
+  return function gatepackGuard(ctx, next) {
+    const admission = admit(ctx as Context);
+    if (admission instanceof GatepackError) return refuse(ctx as Context, admission, options.fallback);
+    return runGuarded(ctx as Context, next, admission);
+  };
+}
+
+/** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
+export function requestContext(options: RequestContextOptions = {}): Middleware {
+  const run = contextRunner(options);
+  return (ctx, next) => run(ctx.req, ctx.res, next);
+}
+
+/** Answers errors that escape your handlers as problem documents. Mount it first. */
+export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Middleware {
+  const translate = errorTranslator(binding, options);
+  return async function gatepackProblems(ctx, next) {
+    try {
+      await next();
+    } catch (thrown) {
+      const error = translate(ctx as Context, thrown);
+      if (beginError(ctx.req, ctx.res, error)) {
+        ctx.respond = true;
+        await answer(ctx as Context, error);
+      } else if (!ctx.res.writableEnded) {
+        // Half an answer must not pass for a whole one.
+        ctx.res.destroy();
+      }
+    }
+  };
+}

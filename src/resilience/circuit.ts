@@ -1,0 +1,203 @@
+import { CallbackError } from '../core/errors.js';
+import { events, type Outcome, type StateChange } from '../core/events.js';
+import { checkValue, is, required } from '../core/options.js';
+import { callSafely, report } from '../core/report.js';
+import type { BreakerSettings } from './breaker-options.js';
+import type { Counts, Judge } from './trip.js';
+
+type Closed = { readonly state: 'closed'; readonly forced: boolean; judge: Judge; clearAt: number };
+type Open = { readonly state: 'open'; readonly forced: boolean; readonly until: number };
+type HalfOpen = { readonly state: 'half-open'; readonly forced: false; readonly probes: Set<Ticket> };
+
+/** Each transition makes a new phase, so a phase's identity serves as its generation number. */
+type Phase = Closed | Open | HalfOpen;
+
+/** An admitted call. Its holder settles it once. */
+export interface Ticket {
+  readonly phase: Phase;
+  /** `undefined` where nothing needs the call's duration. */
+  readonly startedAt: number | undefined;
+}
+
+const noCounts = () => ({
+  requests: 0,
+  totalSuccesses: 0,
+  totalFailures: 0,
+  consecutiveSuccesses: 0,
+  consecutiveFailures: 0,
+});
+
+/** The breaker's state machine. It has no timers: time takes effect when the state is read. */
+export class Circuit {
+  readonly settings: BreakerSettings;
+  readonly listeners = new Set<(change: StateChange) => void>();
+  #phase: Phase;
+  #counts = noCounts();
+  /** How often the circuit has opened since it was last closed. */
+  #openings = 0;
+  readonly #untold: StateChange[] = [];
+
+  constructor(settings: BreakerSettings) {
+    this.settings = settings;
+    this.#phase = this.#closed(false);
+    if (settings.onStateChange !== undefined) this.listeners.add(settings.onStateChange);
+  }
+
+  get phase(): Phase {
+    const phase = this.#phase;
+    if (phase.state === 'closed') {
+      if (phase.clearAt !== Infinity) this.#clearIfDue(phase);
+    } else if (phase.state === 'open' && this.settings.clock.now() >= phase.until) {
+      this.#enter({ state: 'half-open', forced: false, probes: new Set() }, 'cooled');
+    }
+    // Read again, since a listener may have moved the circuit on.
+    return this.#phase;
+  }
+
+  get counts(): Counts {
+    void this.phase;
+    return { ...this.#counts };
+  }
+
+  get retryAfterMs(): number {
+    const phase = this.phase;
+    if (phase.state !== 'open') return 0;
+    return phase.forced ? this.settings.openDurationMs : Math.max(0, phase.until - this.settings.clock.now());
+  }
+
+  admit(timed = this.settings.trip.timed): Ticket | undefined {
+    const phase = this.phase;
+    if (phase.state === 'closed') return { phase, startedAt: timed ? this.settings.clock.now() : undefined };
+    const ticket = phase.state === 'half-open' ? this.#admitProbe(phase) : undefined;
+    if (ticket === undefined) this.#publish('refused');
+    return ticket;
+  }
+
+  settle(ticket: Ticket, outcome: Outcome): void {
+    this.#publish(outcome);
+    const { phase } = ticket;
+    if (phase !== this.#phase) return;
+    if (phase.state === 'half-open' && !phase.probes.delete(ticket)) return;
+    if (outcome !== 'ignore')
+      this.#count(outcome === 'failure', this.settings.trip.timed === true && this.isSlow(ticket));
+  }
+
+  /** Counts a call that was made without a ticket. */
+  record(outcome: 'success' | 'failure'): void {
+    this.#publish(outcome);
+    if (this.phase.state !== 'open') this.#count(outcome === 'failure', false);
+  }
+
+  isSlow({ startedAt }: Ticket): boolean {
+    return startedAt !== undefined && this.settings.clock.now() - startedAt >= this.settings.slowCallMs;
+  }
+
+  close(reason: StateChange['reason'], forced = false): void {
+    this.#openings = 0;
+    this.#enter(this.#closed(forced), reason);
+  }
+
+  forceOpen(reason: StateChange['reason']): void {
+    this.#enter({ state: 'open', forced: true, until: Infinity }, reason);
+  }
+
+  #admitProbe(phase: HalfOpen): Ticket | undefined {
+    const { maxProbes, probeTimeoutMs, clock } = this.settings;
+    const now = clock.now();
+    if (phase.probes.size >= maxProbes) {
+      const [oldest] = phase.probes as Iterable<Ticket> as [Ticket];
+      if (now - (oldest.startedAt as number) < probeTimeoutMs) return undefined;
+      phase.probes.delete(oldest);
+    }
+    const ticket = { phase, startedAt: now };
+    phase.probes.add(ticket);
+    return ticket;
+  }
+
+  #count(failed: boolean, slow: boolean): void {
+    const phase = this.phase;
+    const counts = this.#counts;
+    counts.requests++;
+    if (failed) {
+      counts.totalFailures++;
+      counts.consecutiveFailures++;
+      counts.consecutiveSuccesses = 0;
+    } else {
+      counts.totalSuccesses++;
+      counts.consecutiveSuccesses++;
+      counts.consecutiveFailures = 0;
+    }
+
+    if (phase.state === 'closed') {
+      if (!phase.forced && this.#trips(phase, failed, slow) && phase === this.#phase) this.#open('tripped');
+    } else if (failed || slow) {
+      this.#open('probe_failed');
+    } else if (counts.consecutiveSuccesses >= this.settings.successThreshold) {
+      this.close('recovered');
+    }
+  }
+
+  #trips(phase: Closed, failed: boolean, slow: boolean): boolean {
+    try {
+      return phase.judge(this.#counts, failed, slow);
+    } catch (cause) {
+      report(new CallbackError('The breaker option trip', cause));
+      return false;
+    }
+  }
+
+  #open(reason: StateChange['reason']): void {
+    this.#openings++;
+    this.#enter({ state: 'open', forced: false, until: this.settings.clock.now() + this.#openTime() }, reason);
+  }
+
+  #openTime(): number {
+    const { openBackoff, openDurationMs } = this.settings;
+    if (openBackoff === undefined) return openDurationMs;
+    try {
+      const ms = openBackoff(this.#openings);
+      checkValue('openBackoff', 'the result', ms, required(is.durationOrZero));
+      return ms;
+    } catch (cause) {
+      report(new CallbackError('The breaker option openBackoff', cause));
+      return openDurationMs;
+    }
+  }
+
+  #closed(forced: boolean): Closed {
+    const { trip, clock, countsIntervalMs } = this.settings;
+    const clearAt = countsIntervalMs === undefined ? Infinity : clock.now() + countsIntervalMs;
+    return { state: 'closed', forced, judge: trip.start(clock), clearAt };
+  }
+
+  // The phase stays the same: failures that take longer than the interval must still count.
+  #clearIfDue(phase: Closed): void {
+    const { trip, clock, countsIntervalMs = Infinity } = this.settings;
+    const late = clock.now() - phase.clearAt;
+    if (late < 0) return;
+    phase.clearAt += (Math.floor(late / countsIntervalMs) + 1) * countsIntervalMs;
+    phase.judge = trip.start(clock);
+    this.#counts = noCounts();
+  }
+
+  #enter(phase: Phase, reason: StateChange['reason']): void {
+    const from = this.#phase.state;
+    this.#phase = phase;
+    this.#counts = noCounts();
+    if (from !== phase.state) this.#tell({ name: this.settings.name, from, to: phase.state, reason, at: new Date() });
+  }
+
+  // A change that a listener causes waits its turn, so that every listener hears the changes in order.
+  #tell(change: StateChange): void {
+    if (this.#untold.push(change) > 1) return;
+    for (const next of this.#untold) {
+      if (events.hasSubscribers) events.publish({ type: 'breaker_state', ...next });
+      for (const listener of [...this.listeners]) callSafely('onStateChange', listener, next);
+    }
+    this.#untold.length = 0;
+  }
+
+  #publish(outcome: Outcome | 'refused'): void {
+    if (events.hasSubscribers) events.publish({ type: 'breaker_call', name: this.settings.name, outcome });
+  }
+}

@@ -1,0 +1,33 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ApiKey } from '../auth/key-record.js';
+import type { MaybePromise } from '../core/async.js';
+import type { Tenant } from '../core/context.js';
+import type { GatepackError } from '../core/errors.js';
+import type { ErrorListener } from '../core/report.js';
+
+/** Where a framework keeps things. `R` is what its middlewares are given: Express's `req`, Koa's `ctx`. */
+export interface Binding<R> {
+  req(request: R): IncomingMessage;
+  res(request: R): ServerResponse;
+  /** The path that the router sees, without the query. */
+  path(request: R): string;
+  params(request: R): Record<string, unknown> | undefined;
+  body(request: R): unknown;
+  setBody(request: R, body: unknown): void;
+  setRawBody(request: R, bytes: Buffer): void;
+  setCaller(request: R, tenant: Tenant, apiKey: ApiKey | undefined): void;
+  /** The app's own place for errors that are not thrown, if it has one. */
+  errorListener(request: R): ErrorListener | undefined;
+}
+
+/** The refusal to send, or `undefined` to let the request go on. */
+export type Verdict = GatepackError | undefined;
+
+/** One middleware's decision. What it throws is the app's mistake, and goes to the framework's error handler. */
+export type Gate<R> = (request: R) => MaybePromise<Verdict>;
+
+/** The option that every gate takes. The binding calls it, since its arguments differ by framework. */
+export interface Rejecting<Handler> {
+  /** Writes the body of a refusal in place of the problem document. Its status and headers are already set. */
+  onReject?: Handler;
+}

@@ -1,0 +1,57 @@
+import { STATUS_CODES } from 'node:http';
+import { ClientGoneError, GatepackError, isRefusal } from '../core/errors.js';
+import { checkOptions, is, isObject } from '../core/options.js';
+import { callSafely } from '../core/report.js';
+import type { Binding } from './binding.js';
+import { stateOf } from './state.js';
+
+export interface ProblemHandlerOptions<R> {
+  /**
+   * Hears of each error that is answered with 500 or more, other than the pack's own refusals.
+   * @default Koa's `error` event if the app listens to it, or else standard error
+   */
+  onError?: (error: unknown, request: R) => void;
+}
+
+/** Makes the step that turns whatever a handler threw into an error that is fit to send, and reports it. */
+export function errorTranslator<R>(
+  binding: Binding<R>,
+  options: ProblemHandlerOptions<R>,
+): (request: R, thrown: unknown) => GatepackError {
+  checkOptions('problemHandler', options, { onError: is.function });
+  const { onError = (error, request) => reportEscaped(binding, request, error) } = options;
+  return (request, thrown) => {
+    stateOf(binding.req(request)).thrown = { error: thrown };
+    const error = translate(thrown);
+    if (error.status >= 500 && !isRefusal(error)) callSafely('onError', (cause) => onError(cause, request), thrown);
+    return error;
+  };
+}
+
+/** Reports a handler's error as the framework would have. */
+export function reportEscaped<R>(binding: Binding<R>, request: R, error: unknown): void {
+  const listener = binding.errorListener(request) as ((error: unknown) => void) | undefined;
+  // The stack alone: an HTTP client's error has the request's headers among its fields.
+  if (listener === undefined) console.error(error instanceof Error ? (error.stack ?? error.message) : String(error));
+  else callSafely('The error listener', listener, error);
+}
+
+function translate(thrown: unknown): GatepackError {
+  if (thrown instanceof GatepackError) return thrown;
+  const { status, statusCode, expose, message, headers, cause } = isObject(thrown)
+    ? thrown
+    : ({} as Record<string, unknown>);
+  if (cause instanceof ClientGoneError) return cause;
+  const given = Number(status ?? statusCode);
+  const chosen = given >= 400 && given in STATUS_CODES ? given : 500;
+  const title = STATUS_CODES[chosen] as string;
+  const text = expose === true && typeof message === 'string' ? message : title;
+  return new GatepackError(title.toLowerCase().replace(/\W+/g, '_'), text, {
+    status: chosen,
+    detail: text,
+    // `expose` marks an error made for a response. Others' headers may be a downstream's.
+    headers: typeof expose === 'boolean' && isObject(headers) ? (headers as Record<string, string>) : undefined,
+    cause: thrown,
+    trace: false,
+  });
+}

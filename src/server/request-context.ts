@@ -1,0 +1,47 @@
+import { randomUUID } from 'node:crypto';
+import type { EventEmitter } from 'node:events';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { contextStorage } from '../core/context.js';
+import { checkOptions, is } from '../core/options.js';
+import { onHead } from './lifecycle.js';
+import { type RequestState, stateOf } from './state.js';
+
+export interface RequestContextOptions {
+  /**
+   * The header that brings the request id, and that echoes it.
+   * @default 'X-Request-ID'
+   */
+  header?: string;
+}
+
+/** An id goes into logs and headers, so one with spaces, quotes or markup is replaced. */
+const SANE_ID = /^[\w.:=+/@-]{1,128}$/;
+
+export function contextRunner(
+  options: RequestContextOptions,
+): <T>(req: IncomingMessage, res: ServerResponse, next: () => T) => T {
+  checkOptions('requestContext', options, { header: is.headerName });
+  const { header = 'X-Request-ID' } = options;
+  const name = header.toLowerCase();
+
+  return (req, res, next) => {
+    const state = stateOf(req);
+    if (state.requestId === undefined) {
+      const sent = req.headers[name];
+      const id = typeof sent === 'string' && SANE_ID.test(sent) ? sent : randomUUID();
+      state.requestId = id;
+      res.setHeader(header, id);
+      // Koa's error handler removes every header.
+      onHead(res, () => res.headersSent || res.hasHeader(header) || res.setHeader(header, id));
+      emitInContext(req, state);
+      emitInContext(res, state);
+    }
+    return contextStorage.run(state, next);
+  };
+}
+
+// Stream events come from the connection, so a parser that calls `next` from one would leave the context.
+function emitInContext(emitter: EventEmitter, state: RequestState): void {
+  const { emit } = emitter;
+  emitter.emit = (...args) => contextStorage.run(state, () => emit.apply(emitter, args));
+}

@@ -1,0 +1,56 @@
+import { isThenable, noop } from '../core/async.js';
+import { SetupError } from '../core/errors.js';
+import { checkOptions, is, optionError } from '../core/options.js';
+import type { Binding } from './binding.js';
+
+/** A request must match both lists, where both are given. */
+export interface SkipRule {
+  methods?: readonly string[];
+  /** `/docs` covers `/docs` and `/docs/intro`, and not `/docs-admin`. `/` covers only itself. */
+  paths?: readonly string[];
+}
+
+export type Skip<R> = ((request: R) => boolean) | SkipRule | readonly SkipRule[];
+
+export const A_SKIP = is.either(is.function, is.object, is.listOf(is.object));
+
+const RULES = {
+  methods: is.listOf(is.matching('a method such as "OPTIONS"', /^[A-Za-z-]+$/)),
+  paths: is.listOf(
+    is.matching('a path that starts with "/" and has no pattern or query', /^\/(?!.*\/:)(?!:)[^*?#\s]*$/),
+  ),
+};
+
+/** Dot segments and disguised slashes, which a file server or a proxy behind us may resolve to another path. */
+const EVASIVE = /(?:^|\/)(?:\.|%2e){1,2}(?:[/;]|$)|\\|%2f|%5c|%25/i;
+
+export function compileSkip<R>(
+  owner: string,
+  binding: Binding<R>,
+  skip: Skip<R> | undefined,
+): ((request: R) => boolean) | undefined {
+  if (skip === undefined) return undefined;
+  if (typeof skip === 'function') return (request) => isTrue(owner, skip(request));
+  const rules = [skip].flat().map((rule) => compileRule(`${owner} skip`, rule));
+  return (request) => {
+    const { method = '' } = binding.req(request);
+    const path = binding.path(request);
+    return rules.some((matches) => matches(method, path));
+  };
+}
+
+function isTrue(owner: string, answer: unknown): boolean {
+  if (!isThenable(answer)) return answer === true;
+  answer.then(undefined, noop);
+  throw new SetupError('invalid_setup', `${owner}: skip must return true or false, not a promise.`);
+}
+
+function compileRule(owner: string, rule: SkipRule): (method: string, path: string) => boolean {
+  checkOptions(owner, rule, RULES);
+  const methods = rule.methods?.map((method) => method.toUpperCase());
+  const bases = rule.paths?.map((path) => path.replace(/\/+$/, ''));
+  if (methods === undefined && bases === undefined) throw optionError(owner, 'give methods, paths or both.');
+  const covers = (base: string, path: string) =>
+    base === '' ? path === '/' : path === base || (path.startsWith(`${base}/`) && !EVASIVE.test(path));
+  return (method, path) => (methods?.includes(method) ?? true) && (bases?.some((base) => covers(base, path)) ?? true);
+}

@@ -1,0 +1,47 @@
+import type { IncomingMessage } from 'node:http';
+import type { Claims } from '../auth/jwt.js';
+import type { RequestContext, Tenant } from '../core/context.js';
+import type { JsonLimits } from '../validation/json-hazards.js';
+
+/** All that the pack knows of one request. It is one object, because each new field on Express's `req` is slow. */
+export class RequestState implements RequestContext {
+  requestId: string | undefined;
+  deadline: number | undefined;
+
+  /** The truth about the caller. `req.tenant` is only a copy, which other libraries also write to. */
+  tenant: Tenant | undefined;
+  claims: Claims | undefined;
+  /** The challenges of the optional auth middlewares that found no credentials. */
+  challenge: string | undefined;
+
+  /** Whether `validateInput` is waiting for the client. */
+  uploading = false;
+  /** The body, decompressed. */
+  bytes: Buffer | undefined;
+  /** What the body was parsed under, if it was parsed. */
+  jsonLimits: JsonLimits | undefined;
+  query: Validated | undefined;
+  params: Validated | undefined;
+
+  /** Whether the answer is one of the pack's own refusals. */
+  refused = false;
+  thrown: { error: unknown } | undefined;
+  controller: AbortController | undefined;
+  abortReason: Error | undefined;
+}
+
+export interface Validated {
+  readonly schema: unknown;
+  readonly value: unknown;
+}
+
+const STATE = Symbol('gatepack');
+
+export function stateOf(req: IncomingMessage & { [STATE]?: RequestState }): RequestState {
+  let state = req[STATE];
+  if (state === undefined) {
+    state = new RequestState();
+    req[STATE] = state;
+  }
+  return state;
+}

@@ -1,0 +1,91 @@
+import { Ajv, type AnySchema, type ErrorObject, type Options, type ValidateFunction } from 'ajv';
+import { Ajv2019 } from 'ajv/dist/2019.js';
+import { Ajv2020 } from 'ajv/dist/2020.js';
+import formats from 'ajv-formats';
+import { isObject } from '../core/options.js';
+import { UNIQUE_ITEMS } from './unique-items.js';
+
+/** Returns ajv's errors for a value, or `undefined` if it has none. */
+export type AjvCheck = (value: unknown) => ErrorObject[] | undefined;
+
+const DIALECTS = new Map([
+  ['draft-07', Ajv],
+  ['draft/2019-09', Ajv2019],
+  ['draft/2020-12', Ajv2020],
+]);
+
+/** Annotations that OpenAPI adds. Other unknown keywords are refused, since they are mostly slips. */
+const OPENAPI_KEYWORDS = ['example', 'externalDocs', 'xml'];
+const MAX_COLLECTED = 1000;
+const NO_OPTIONS: Options = {};
+
+// An instance takes tens of milliseconds to make, so routes share them.
+const instances = new WeakMap<Options, Map<string, Ajv>>();
+
+/** Compiles a JSON Schema in the dialect that its `$schema` names, or else in draft 7. */
+export function compileWithAjv(given: AnySchema, coerce: boolean, options: Options = NO_OPTIONS): AjvCheck {
+  const { $schema = 'http://json-schema.org/draft-07/schema#', ...rest } = isObject(given) ? given : {};
+  const dialect = /^https?:\/\/json-schema\.org\/(.+)\/schema#?$/.exec(String($schema))?.[1] ?? '';
+  if (!DIALECTS.has(dialect)) throw new Error('$schema must name draft 7, 2019-09 or 2020-12.');
+  const schema = isObject(given) ? rest : given;
+
+  // The first stops at one fault, so a sound value pays least. The second runs only to explain.
+  const decide = compileWithInstance(schema, instanceFor(dialect, coerce, false, options));
+  const explain = instanceFor(dialect, coerce, true, options).compile(schema);
+  return (value) => {
+    const first = decide(value);
+    return first && collect(explain, value, first);
+  };
+}
+
+export function compileWithInstance(schema: AnySchema, ajv: Pick<Ajv, 'compile'>): AjvCheck {
+  const validate = ajv.compile(schema);
+  // Its result would be a promise, which is truthy whatever the value.
+  if ('$async' in validate && validate.$async) throw new Error('$async is not supported. Use a Standard Schema.');
+  return (value) => (validate(value) ? undefined : (validate.errors ?? []));
+}
+
+function collect(explain: ValidateFunction, value: unknown, first: ErrorObject[]): ErrorObject[] {
+  try {
+    // It can pass now if `decide` coerced the value part of the way.
+    return explain(value) ? first : (explain.errors ?? first);
+  } catch (thrown) {
+    if (Array.isArray(thrown)) return [...first.slice(0, MAX_COLLECTED), ...thrown];
+    throw thrown;
+  }
+}
+
+function instanceFor(dialect: string, coerce: boolean, allErrors: boolean, options: Options): Ajv {
+  const made = instances.get(options) ?? new Map<string, Ajv>();
+  instances.set(options, made);
+  const name = `${dialect} ${coerce} ${allErrors}`;
+  const ajv = made.get(name) ?? createInstance(dialect, coerce, allErrors, options);
+  made.set(name, ajv);
+  return ajv;
+}
+
+function createInstance(dialect: string, coerce: boolean, allErrors: boolean, options: Options): Ajv {
+  const ajv = new (DIALECTS.get(dialect) as typeof Ajv)({
+    strictTypes: false,
+    strictTuples: false,
+    allowMatchingProperties: true,
+    // Without it, every object seems to have `constructor` and `valueOf`.
+    ownProperties: true,
+    addUsedSchema: false,
+    ...options,
+    ...(coerce && { coerceTypes: 'array', useDefaults: true }),
+    ...(allErrors && { validateSchema: false, code: { ...options.code, process: stopCollecting } }),
+    allErrors,
+  });
+  formats.default(ajv);
+  for (const [name, format] of Object.entries(options.formats ?? {})) if (format) ajv.addFormat(name, format);
+  ajv.addVocabulary(OPENAPI_KEYWORDS.filter((keyword) => !ajv.RULES.keywords[keyword]));
+  return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS);
+}
+
+// ajv has no cap on `allErrors`, and a 1 MiB array can hold millions. String literals are matched to skip them.
+function stopCollecting(code: string): string {
+  return code.replace(/"(?:[^"\\]|\\.)*"|errors(?:\+\+| = vErrors\.length);/g, (found) =>
+    found.startsWith('"') ? found : `${found}if(errors > ${MAX_COLLECTED}){throw vErrors;}`,
+  );
+}

@@ -1,0 +1,71 @@
+import { InputError } from '../core/errors.js';
+import { quote, shorten } from '../core/text.js';
+import { toPointer } from './place.js';
+
+export interface JsonLimits {
+  readonly maxDepth: number;
+  /** `exact` refuses integers that would change, `finite` only numbers that overflow, `any` none. */
+  readonly numbers: 'exact' | 'finite' | 'any';
+}
+
+/** Something that is valid JSON, and that an app would misread or be harmed by. */
+export interface Hazard {
+  readonly kind: 'depth' | 'proto' | 'digits' | 'range';
+  readonly path: (string | number)[];
+}
+
+/** The first hazard in a parsed value. Its digits are gone, so any integer past 2^53 is one. */
+export function findHazard(value: unknown, limits: JsonLimits, depth = 0): Hazard | undefined {
+  if (typeof value === 'number') {
+    if (Math.abs(value) <= Number.MAX_SAFE_INTEGER || limits.numbers === 'any') return undefined;
+    if (!Number.isFinite(value)) return { kind: 'range', path: [] };
+    return limits.numbers === 'exact' ? { kind: 'digits', path: [] } : undefined;
+  }
+  if (typeof value !== 'object' || value === null) return undefined;
+  if (depth >= limits.maxDepth) return { kind: 'depth', path: [] };
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) {
+      const hazard = findHazard(value[index], limits, depth + 1);
+      if (hazard !== undefined) return { kind: hazard.kind, path: [index, ...hazard.path] };
+    }
+    return undefined;
+  }
+  for (const key in value) {
+    if (key === '__proto__') return { kind: 'proto', path: [key] };
+    const hazard = findHazard((value as Record<string, unknown>)[key], limits, depth + 1);
+    if (hazard !== undefined) return { kind: hazard.kind, path: [key, ...hazard.path] };
+  }
+  return undefined;
+}
+
+/** Whether a finite number, written as an integer, prints with other digits once it is a double. */
+export function readsBackChanged(literal: string): boolean {
+  const written = literal.length > 15 ? /^-?0*(\d+)(?:\.0+)?$/.exec(literal.slice(0, 1000))?.[1] : undefined;
+  if (written === undefined) return false;
+  const [mantissa = '', exponent] = Number(written).toExponential().split('e');
+  return mantissa.replace('.', '').padEnd(Number(exponent) + 1, '0') !== written;
+}
+
+export function hazardError(
+  { kind, path }: Hazard,
+  limits: JsonLimits,
+  at?: { line: number; column: number },
+): InputError {
+  const pointer = shorten(toPointer(path), 1000);
+  const where = at === undefined ? quote(pointer) : `line ${at.line}, column ${at.column}`;
+  const more = { place: { ...at, pointer } };
+  switch (kind) {
+    case 'depth':
+      return new InputError('nesting_too_deep', `The nesting at ${where} is past ${limits.maxDepth} levels.`, more);
+    case 'proto':
+      return new InputError('forbidden_key', `The key "__proto__" at ${where} is not allowed.`, more);
+    case 'digits':
+      return new InputError(
+        'unsafe_number',
+        `The integer at ${where} is too large to read exactly. Send it as a string.`,
+        more,
+      );
+    case 'range':
+      return new InputError('unsafe_number', `The number at ${where} is too large to read. Send it as a string.`, more);
+  }
+}

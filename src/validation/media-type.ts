@@ -1,0 +1,39 @@
+export interface MediaType {
+  /** Type and subtype, in lower case. */
+  readonly essence: string;
+  /** In lower case. Charsets that contradict each other are joined by a comma, which no decoder knows. */
+  readonly charset: string | undefined;
+  readonly isJson: boolean;
+}
+
+const PLAIN_JSON: MediaType = { essence: 'application/json', charset: undefined, isJson: true };
+const ESSENCE = /^[\w!#$%&'+.^`|~-]+\/[\w!#$%&'+.^`|~-]+$/;
+// A quoted value is taken whole, so that a semicolon inside it starts no parameter.
+const PARAMETER = /;([^;=]*)(?:=[ \t]*("(?:[^"\\]|\\.)*"?|[^;]*))?/g;
+
+/** A media type, or a pattern in which `*` stands for a whole type or subtype, or for what precedes a suffix. */
+export const TYPE_PATTERN = /^(?:\*|[\w!#$&^.+-]+)\/(?:\*|(?:\*\+)?[\w!#$&^.+-]+)$/;
+
+/** Reads a Content-Type. The type itself must be sound; its parameters may be sloppy. */
+export function parseMediaType(header: string): MediaType | undefined {
+  if (header === 'application/json') return PLAIN_JSON;
+  const essence = (header.split(';', 1)[0] as string).trim().toLowerCase();
+  if (!ESSENCE.test(essence)) return undefined;
+  const charsets = new Set<string>();
+  for (const [, name = '', value = ''] of header.matchAll(PARAMETER)) {
+    const charset = name.trim().toLowerCase() === 'charset' ? value.replace(/["'\\]/g, '').trim() : '';
+    if (charset !== '') charsets.add(charset.toLowerCase().replace(/^utf8$/, 'utf-8'));
+  }
+  const isJson = essence === 'application/json' || essence === 'text/json' || essence.endsWith('+json');
+  return { essence, charset: charsets.size === 0 ? undefined : [...charsets].join(','), isJson };
+}
+
+/** Makes a test of an essence from patterns that match {@link TYPE_PATTERN}. */
+export function typeMatcher(patterns: readonly string[]): (essence: string) => boolean {
+  const lower = patterns.map((pattern) => pattern.toLowerCase());
+  const exact = new Set(lower);
+  const wild = lower
+    .filter((pattern) => pattern.includes('*'))
+    .map((pattern) => new RegExp(`^${pattern.replace(/[$^.+]/g, '\\$&').replaceAll('*', '[^/]+')}$`));
+  return (essence) => exact.has(essence) || wild.some((pattern) => pattern.test(essence));
+}

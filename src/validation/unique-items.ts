@@ -1,0 +1,34 @@
+import type { FuncKeywordDefinition, SchemaValidateFunction } from 'ajv';
+import { isObject } from '../core/options.js';
+
+const validate: SchemaValidateFunction = (wanted: boolean, items: unknown[]) => {
+  if (!wanted) return true;
+  const seen = new Map<string, number>();
+  for (const [index, item] of items.entries()) {
+    const text = canonical(item);
+    const earlier = seen.get(text);
+    if (earlier !== undefined) {
+      const message = `must not have duplicate items (items ${earlier} and ${index} are the same)`;
+      validate.errors = [{ keyword: 'uniqueItems', message, params: { i: index, j: earlier } }];
+      return false;
+    }
+    seen.set(text, index);
+  }
+  return true;
+};
+
+/** `uniqueItems` in linear time. ajv's own compares every pair of objects, which takes minutes on 1 MiB of them. */
+export const UNIQUE_ITEMS: FuncKeywordDefinition = {
+  keyword: 'uniqueItems',
+  type: 'array',
+  schemaType: 'boolean',
+  validate,
+};
+
+function canonical(value: unknown): string {
+  if (Array.isArray(value)) return `[${value.map(canonical).join()}]`;
+  if (typeof value === 'string' || value instanceof Date) return JSON.stringify(value);
+  if (!isObject(value)) return String(value);
+  const members = Object.keys(value).sort();
+  return `{${members.map((key) => `${JSON.stringify(key)}:${canonical(value[key])}`).join()}}`;
+}
