@@ -129,20 +129,11 @@ export class Circuit {
     }
 
     if (phase.state === 'closed') {
-      if (!phase.forced && this.#trips(phase, failed, slow) && phase === this.#phase) this.#open('tripped');
+      if (!phase.forced && phase.judge(counts, failed, slow) && phase === this.#phase) this.#open('tripped');
     } else if (failed || slow) {
       this.#open('probe_failed');
     } else if (counts.consecutiveSuccesses >= this.settings.successThreshold) {
       this.close('recovered');
-    }
-  }
-
-  #trips(phase: Closed, failed: boolean, slow: boolean): boolean {
-    try {
-      return phase.judge(this.#counts, failed, slow);
-    } catch (cause) {
-      report(new CallbackError('The breaker option trip', cause));
-      return false;
     }
   }
 

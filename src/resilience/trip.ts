@@ -1,5 +1,7 @@
 import type { Clock } from '../core/clock.js';
+import { CallbackError } from '../core/errors.js';
 import { checkOptions, checkValue, is, optionError, required } from '../core/options.js';
+import { report } from '../core/report.js';
 import { CountWindow, TimeWindow } from './call-window.js';
 
 /** The calls that ended since the last change of state or clearing. Ignored calls leave no trace. */
@@ -101,18 +103,27 @@ function ratePolicy(owner: string, options: RateOptions, timed: boolean): TripPo
   };
 }
 
-/** One policy that opens when any of the given ones would. */
+/** One policy that opens when any of the given ones would. One that throws does not silence the others. */
 export function anyOf(trips: readonly Trip[]): TripPolicy {
-  const policies = trips.map(
-    (trip): TripPolicy =>
-      typeof trip === 'function' ? { start: () => (counts, failed) => failed && trip({ ...counts }) === true } : trip,
-  );
-  if (policies.length === 1) return policies[0] as TripPolicy;
+  const policies = trips.map((trip) => (typeof trip === 'function' ? afterFailures(trip) : trip));
   return {
     timed: policies.some((policy) => policy.timed),
     start(clock) {
       const judges = policies.map((policy) => policy.start(clock));
-      return (counts, failed, slow) => judges.some((judge) => judge(counts, failed, slow));
+      return (counts, failed, slow) => {
+        for (const judge of judges) {
+          try {
+            if (judge(counts, failed, slow)) return true;
+          } catch (cause) {
+            report(new CallbackError('The breaker option trip', cause));
+          }
+        }
+        return false;
+      };
     },
   };
+}
+
+function afterFailures(trips: (counts: Counts) => boolean): TripPolicy {
+  return { start: () => (counts, failed) => failed && trips({ ...counts }) === true };
 }

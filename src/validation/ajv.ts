@@ -30,16 +30,25 @@ export function compileWithAjv(given: AnySchema, coerce: boolean, options: Optio
   const schema = isObject(given) ? rest : given;
 
   // The first stops at one fault, so a sound value pays least. The second runs only to explain.
-  const decide = compileWithInstance(schema, instanceFor(dialect, coerce, false, options));
-  const explain = instanceFor(dialect, coerce, true, options).compile(schema);
+  const decide = toCheck(compileApart(instanceFor(dialect, coerce, false, options), schema));
+  const explain = compileApart(instanceFor(dialect, coerce, true, options), schema);
   return (value) => {
     const first = decide(value);
     return first && collect(explain, value, first);
   };
 }
 
-export function compileWithInstance(schema: AnySchema, ajv: Pick<Ajv, 'compile'>): AjvCheck {
-  const validate = ajv.compile(schema);
+// Leaves no ids behind in the shared instance, where they would clash with another route's.
+function compileApart(ajv: Ajv, schema: AnySchema): ValidateFunction {
+  const known = new Set(Object.keys(ajv.refs));
+  try {
+    return ajv.compile(isObject(schema) && known.has(schema.$id) ? { $ref: schema.$id } : schema);
+  } finally {
+    for (const id of Object.keys(ajv.refs)) if (!known.has(id)) ajv.removeSchema(id);
+  }
+}
+
+export function toCheck(validate: ValidateFunction): AjvCheck {
   // Its result would be a promise, which is truthy whatever the value.
   if ('$async' in validate && validate.$async) throw new Error('$async is not supported. Use a Standard Schema.');
   return (value) => (validate(value) ? undefined : (validate.errors ?? []));
@@ -71,7 +80,6 @@ function createInstance(dialect: string, coerce: boolean, allErrors: boolean, op
     allowMatchingProperties: true,
     // Without it, every object seems to have `constructor` and `valueOf`.
     ownProperties: true,
-    addUsedSchema: false,
     ...options,
     ...(coerce && { coerceTypes: 'array', useDefaults: true }),
     ...(allErrors && { validateSchema: false, code: { ...options.code, process: stopCollecting } }),

@@ -3,7 +3,7 @@ import { type Awaitable, andThen, type MaybePromise } from '../core/async.js';
 import type { SchemaFault } from '../core/errors.js';
 import { is, optionError, rule } from '../core/options.js';
 import { shorten } from '../core/text.js';
-import { type AjvCheck, compileWithAjv, compileWithInstance } from './ajv.js';
+import { type AjvCheck, compileWithAjv, toCheck } from './ajv.js';
 import { readsBackChanged } from './json-hazards.js';
 import { toPointer } from './place.js';
 
@@ -46,8 +46,9 @@ export function compileSchema(
   coerce = false,
 ): SchemaCheck {
   if (isStandard(schema)) {
+    const validate = validatorOf(schema);
     return (value) =>
-      andThen(schema['~standard'].validate(value), (result) =>
+      andThen(validate(value), (result) =>
         result.issues ? { faults: capped(result.issues, faultsOfIssue) } : { value: result.value },
       );
   }
@@ -55,7 +56,7 @@ export function compileSchema(
   try {
     // The user's own instance does not coerce, or does so for bodies too, so it serves bodies alone.
     if (ajv === undefined || !('compile' in ajv)) check = compileWithAjv(schema as AnySchema, coerce, ajv);
-    else check = coerce ? compileWithAjv(schema as AnySchema, true) : compileWithInstance(schema as AnySchema, ajv);
+    else check = coerce ? compileWithAjv(schema as AnySchema, true) : toCheck(ajv.compile(schema as AnySchema));
   } catch (cause) {
     throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
   }
@@ -68,6 +69,16 @@ export function compileSchema(
 
 function isStandard(schema: unknown): schema is StandardSchema {
   return typeof (schema as StandardSchema | undefined)?.['~standard']?.validate === 'function';
+}
+
+type ZodResult = { success: true; data: unknown } | { success: false; error: { issues: StandardIssue[] } };
+
+// zod's standard entry tries a synchronous run first. That runs an async check twice, and leaves its rejection unhandled.
+function validatorOf(schema: StandardSchema): StandardSchema['~standard']['validate'] {
+  const zod = schema as { safeParseAsync?(value: unknown): Promise<ZodResult> };
+  if (typeof zod.safeParseAsync !== 'function') return (value) => schema['~standard'].validate(value);
+  const parse = zod.safeParseAsync.bind(zod);
+  return (value) => parse(value).then((result) => (result.success ? { value: result.data } : result.error));
 }
 
 /** One more than the cap at most, so that the caller can tell that there were more. */

@@ -1,0 +1,223 @@
+import { generateKeyPairSync } from 'node:crypto';
+import { issueKey, MemoryKeyStore } from 'gatepack';
+import { SignJWT, UnsecuredJWT } from 'jose';
+import { expect, test, vi } from 'vitest';
+import { onEveryFramework } from '../support/frameworks.js';
+import { listen, verdict } from '../support/http.js';
+import { fakeClock, never } from '../support/time.js';
+
+const secret = 'a shared secret of at least 32 bytes';
+const expected = { issuer: 'https://id.example', audience: 'orders' };
+const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
+const pem = rsa.publicKey.export({ type: 'spki', format: 'pem' });
+const [first, second] = [1, 2].map(() => generateKeyPairSync('ec', { namedCurve: 'P-256' }));
+const seconds = () => Math.floor(Date.now() / 1000);
+const claimsWith = (more) => ({
+  iss: expected.issuer,
+  aud: 'orders',
+  sub: 'ann',
+  companyId: 'acme',
+  exp: seconds() + 86_400,
+  ...more,
+});
+const bearer = (token) => ({ authorization: `Bearer ${token}` });
+
+async function signed(claims, key = secret, header = { alg: 'HS256' }) {
+  const signingKey = typeof key === 'string' ? Buffer.from(key) : key;
+  return bearer(await new SignJWT(claimsWith(claims)).setProtectedHeader(header).sign(signingKey));
+}
+const signedBy = (pair, kid) => signed({}, pair.privateKey, { alg: 'ES256', kid });
+
+async function provider(keys) {
+  const state = { keys, down: false, fetches: 0 };
+  const { url } = await listen((_req, res) => {
+    state.fetches++;
+    if (state.down === 'hang') return;
+    const published = Object.entries(state.keys).map(([kid, pair]) => ({
+      ...pair.publicKey.export({ format: 'jwk' }),
+      kid,
+    }));
+    res.writeHead(state.down === true ? 500 : 200).end(state.down ? '<html>' : JSON.stringify({ keys: published }));
+  });
+  return Object.assign(state, { jwksUri: url });
+}
+
+onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) => {
+  test('claims become the same tenant that a key gives', async () => {
+    const app = await serve([jwtAuth({ secret, ...expected })], (c) => ({
+      ...c.tenant,
+      email: getClaims(c.request).email,
+    }));
+    const { json } = await app.get('/', await signed({ org_id: 5, scope: 'a:b  c', email: 'ann@example.com' }));
+    expect(json).toEqual({
+      companyId: 'acme',
+      orgId: '5',
+      permissions: ['a:b', 'c'],
+      subject: 'ann',
+      email: 'ann@example.com',
+    });
+  });
+
+  test('each kind of bad token has its code and an RFC 6750 challenge', async () => {
+    const app = await serve([jwtAuth({ secret, ...expected })]);
+    expect((await app.get()).headers['www-authenticate']).toBe('Bearer realm="api"');
+    expect(verdict(await app.get('/', { authorization: 'Basic abc' }))).toEqual([401, 'token_missing']);
+    expect(verdict(await app.get('/', { authorization: ['Bearer a', 'Bearer b'] }))).toEqual([401, 'token_multiple']);
+    for (const [headers, code] of [
+      [bearer(''), 'token_malformed'],
+      [bearer('a.b.c'), 'token_malformed'],
+      [bearer(new UnsecuredJWT(claimsWith()).encode()), 'token_invalid'],
+      [await signed({}, `${secret}!`), 'token_invalid'],
+      [await signed({}, secret, { alg: 'HS512' }), 'token_invalid'],
+      [await signed({ exp: seconds() - 1 }), 'token_expired'],
+      [await signed({ exp: undefined }), 'token_claim_invalid'],
+      [await signed({ nbf: seconds() + 600 }), 'token_claim_invalid'],
+      [await signed({ iss: 'https://other.example' }), 'token_claim_invalid'],
+      [await signed({ aud: 'billing' }), 'token_claim_invalid'],
+      [await signed({ companyId: undefined }), 'token_tenant_missing'],
+      [await signed({ companyId: { a: 1 } }), 'token_tenant_missing'],
+    ]) {
+      const answer = await app.get('/', headers);
+      expect(verdict(answer)).toEqual([401, code]);
+      expect(answer.headers['www-authenticate']).toMatch(
+        /^Bearer realm="api", error="invalid_token", error_description="[^"]+"$/,
+      );
+      expect(answer.text).not.toContain('eyJ');
+    }
+  });
+
+  test('any of several secrets will do', async () => {
+    const app = await serve([jwtAuth({ secret: [`${secret} (new)`, Buffer.from(secret)] })]);
+    expect((await app.get('/', await signed())).status).toBe(200);
+  });
+
+  test('a public key works in each of its forms, and cannot be used as a secret', async () => {
+    const jwk = rsa.publicKey.export({ format: 'jwk' });
+    const cryptoKey = await crypto.subtle.importKey('jwk', jwk, { name: 'RSASSA-PKCS1-v1_5', hash: 'SHA-256' }, true, [
+      'verify',
+    ]);
+    const token = await signed({}, rsa.privateKey, { alg: 'RS256' });
+    for (const key of [
+      pem,
+      Buffer.from(pem),
+      pem.replaceAll('\n', '\\n'),
+      jwk,
+      cryptoKey,
+      [first.publicKey, rsa.publicKey],
+    ]) {
+      const app = await serve([jwtAuth({ key, ...expected })]);
+      expect((await app.get('/', token)).status).toBe(200);
+      expect(verdict(await app.get('/', await signed({}, pem)))).toEqual([401, 'token_invalid']);
+    }
+  });
+
+  test('a remembered token is verified once, and still expires, tolerance included', async () => {
+    const clock = fakeClock(seconds() * 1000);
+    const app = await serve([jwtAuth({ secret, clock, clockToleranceMs: 5000 })]);
+    const token = await signed({ exp: clock.now() / 1000 + 10 });
+    const verify = vi.spyOn(crypto.subtle, 'verify');
+    expect((await app.get('/', token)).status).toBe(200);
+    clock.advance(14_999);
+    expect((await app.get('/', token)).status).toBe(200);
+    expect(verify).toHaveBeenCalledTimes(1);
+    clock.advance(1);
+    expect(verdict(await app.get('/', token))).toEqual([401, 'token_expired']);
+  });
+
+  test('toTenant runs on every request; it may refuse, and its failure is a 503', async () => {
+    const toTenant = vi.fn().mockResolvedValueOnce({ companyId: 'mapped' }).mockReturnValueOnce(undefined);
+    toTenant.mockRejectedValueOnce(new Error('down')).mockImplementationOnce(never);
+    const onError = vi.fn();
+    const app = await serve([jwtAuth({ secret, toTenant, onError, timeoutMs: 20 })]);
+    const token = await signed();
+    expect((await app.get('/', token)).json.tenant).toEqual({ companyId: 'mapped', permissions: [], subject: 'ann' });
+    expect(verdict(await app.get('/', token))).toEqual([401, 'token_tenant_missing']);
+    expect(verdict(await app.get('/', token))).toEqual([503, 'tenant_lookup_failed']);
+    expect(verdict(await app.get('/', token))).toEqual([503, 'tenant_lookup_failed']);
+    expect(onError).toHaveBeenCalledTimes(2);
+  });
+
+  test('a route can take a key or a token, and tells a caller with neither of both', async () => {
+    const store = new MemoryKeyStore();
+    const { key } = await issueKey(store, { name: 'ci', companyId: 'acme', permissions: ['a'] });
+    const app = await serve([
+      apiKeyAuth(store, { optional: true, bearer: true }),
+      jwtAuth({ secret }),
+      requirePermission('a'),
+    ]);
+    expect((await app.get('/', bearer(key))).status).toBe(200);
+    expect((await app.get('/', await signed({ permissions: ['a'] }))).status).toBe(200);
+    expect((await app.get()).headers['www-authenticate']).toBe(
+      'ApiKey realm="api", header="X-API-Key", Bearer realm="api"',
+    );
+    const denied = await app.get('/', await signed());
+    expect(denied.status).toBe(403);
+    expect(denied.headers['www-authenticate']).toBe('Bearer realm="api", error="insufficient_scope", scope="a"');
+  });
+
+  test('optional and skip work as they do for keys', async () => {
+    const app = await serve([jwtAuth({ secret, optional: true, skip: { paths: ['/open'] } })]);
+    expect((await app.get()).status).toBe(200);
+    expect((await app.get('/', bearer('junk'))).status).toBe(401);
+    expect((await app.get('/open', bearer('junk'))).status).toBe(200);
+  });
+
+  test('published keys are fetched once, a new one is found, and a withdrawn one stops working', async () => {
+    const clock = fakeClock(Date.now());
+    const idp = await provider({ one: first });
+    const app = await serve([jwtAuth({ jwksUri: idp.jwksUri, ...expected, clock })]);
+    const [old, next] = [await signedBy(first, 'one'), await signedBy(second, 'two')];
+    const answers = await Promise.all([old, old, next, next].map((token) => app.get('/', token)));
+    expect(answers.map((answer) => answer.status)).toEqual([200, 200, 401, 401]);
+    expect(idp.fetches).toBe(1);
+
+    idp.keys = { one: first, two: second };
+    clock.advance(5000);
+    expect((await app.get('/', next)).status).toBe(200);
+    expect((await app.get('/', await signedBy(second, undefined))).status).toBe(200);
+    expect((await app.get('/', old)).status).toBe(200);
+    idp.keys = { two: second };
+    clock.advance(600_000);
+    expect(verdict(await app.get('/', old))).toEqual([401, 'token_invalid']);
+    expect(idp.fetches).toBe(3);
+  });
+
+  test.each([true, 'junk', 'hang'])(
+    'through an outage (%s) the last good keys serve for the grace only',
+    async (down) => {
+      const clock = fakeClock(Date.now());
+      const idp = await provider({ one: first });
+      const onError = vi.fn();
+      const app = await serve([jwtAuth({ jwksUri: idp.jwksUri, ...expected, clock, onError, timeoutMs: 400 })]);
+      const token = await signedBy(first, 'one');
+      expect((await app.get('/', token)).status).toBe(200);
+      idp.down = down;
+      clock.advance(600_000);
+      expect((await app.get('/', token)).status).toBe(200);
+      expect(onError.mock.calls).toMatchObject([[{ code: 'jwks_unavailable' }]]);
+      expect(verdict(await app.get('/', await signedBy(second, 'two')))).toEqual([503, 'jwks_unavailable']);
+      clock.advance(3_600_000);
+      expect(verdict(await app.get('/', token))).toEqual([503, 'jwks_unavailable']);
+      idp.down = false;
+      clock.advance(5000);
+      expect((await app.get('/', token)).status).toBe(200);
+    },
+  );
+
+  test('a provider that was never reached is a 503', async () => {
+    const idp = Object.assign(await provider({}), { down: true });
+    const app = await serve([jwtAuth({ jwksUri: idp.jwksUri, ...expected, onError() {} })]);
+    expect(verdict(await app.get('/', await signedBy(first, 'one')))).toEqual([503, 'jwks_unavailable']);
+  });
+
+  test('an unsafe set-up is refused, without showing the secret', () => {
+    expect(() => jwtAuth({ secret: undefined })).toThrow('exactly one of secret, key and jwksUri');
+    expect(() => jwtAuth({ secret, key: pem })).toThrow('exactly one of');
+    expect(() => jwtAuth({ secret: 'hunter2' })).toThrow(/^(?!.*hunter2).*at least 32 bytes/);
+    expect(() => jwtAuth({ key: 'hunter2' })).toThrow(/^(?!.*hunter2).*must be a public key/);
+    expect(() => jwtAuth({ secret: pem })).toThrow('Give it as key');
+    expect(() => jwtAuth({ key: pem, algorithms: ['HS256'] })).toThrow('algorithms has HS256');
+    expect(() => jwtAuth({ secret, algorithms: ['none'] })).toThrow('algorithms has none');
+    expect(() => jwtAuth({ jwksUri: 'http://127.0.0.1/keys', issuer: 'a' })).toThrow('audience is required');
+  });
+});

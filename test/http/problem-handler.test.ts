@@ -1,0 +1,52 @@
+import { CircuitBreaker } from 'gatepack';
+import { expect, test } from 'vitest';
+import { onEveryFramework } from '../support/frameworks.js';
+import { verdict } from '../support/http.js';
+import { never, sleep } from '../support/time.js';
+
+onEveryFramework(({ serve }) => {
+  const throwing = (error) => serve([], () => Promise.reject(error), { problems: true });
+
+  test.each([false, true])(
+    'an open circuit that escapes a handler is a 503 with Retry-After (handler: %s)',
+    async (problems) => {
+      const breaker = new CircuitBreaker();
+      breaker.forceOpen();
+      const answer = await (await serve([], () => breaker.execute(never), { problems })).get();
+      expect(verdict(answer)).toEqual([503, problems ? 'circuit_open' : undefined]);
+      expect(answer.headers['retry-after']).toBe('30');
+    },
+  );
+
+  test('an unknown error is a 500 that tells the app everything and the caller nothing', async () => {
+    const error = Object.assign(new Error('password hunter2'), { headers: { 'set-cookie': 'a=b' } });
+    const app = await throwing(error);
+    const answer = await app.get();
+    expect(verdict(answer)).toEqual([500, 'internal_server_error']);
+    expect(answer.text).not.toContain('hunter2');
+    expect(answer.headers['set-cookie']).toBeUndefined();
+    expect(app.errors).toEqual([error]);
+  });
+
+  test('an error made for a response keeps its status, message and headers', async () => {
+    const app = await throwing(
+      Object.assign(new Error('Use PUT'), { status: 405, expose: true, headers: { allow: 'PUT' } }),
+    );
+    expect(await app.get()).toMatchObject({
+      status: 405,
+      headers: { allow: 'PUT' },
+      json: { code: 'method_not_allowed', detail: 'Use PUT' },
+    });
+    expect(app.errors).toEqual([]);
+  });
+
+  test('an error after the head breaks the connection', async () => {
+    const handler = async ({ res }) => {
+      await sleep(5, res.writeHead(200).write('half'));
+      throw new Error('midway');
+    };
+    const app = await serve([], handler, { problems: true });
+    await expect(app.get()).rejects.toThrow('aborted');
+    expect(app.errors).toHaveLength(1);
+  });
+});

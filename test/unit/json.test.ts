@@ -1,0 +1,80 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { decodeText } from '../../src/validation/charset.js';
+import { parseJson } from '../../src/validation/json.js';
+import { scanJson } from '../../src/validation/json-scan.js';
+import { parseMediaType } from '../../src/validation/media-type.js';
+import { fuzz } from '../support/fuzz.js';
+
+const limits = { maxDepth: 256, numbers: 'exact' };
+
+function codeOf(run) {
+  try {
+    run();
+    return 'ok';
+  } catch (error) {
+    return error.code ?? error.name;
+  }
+}
+
+test('the scanner accepts exactly what JSON.parse does', () => {
+  const piece = fc.constantFrom(...'[]{},:"\\ \n\t\0-+.0159eEu/é', 'true', 'null', '"a"', '\\u00', '');
+  const damaged = fc.tuple(fc.json(), fc.nat(), fc.nat(2), piece).map(([text, place, cut, insert]) => {
+    const at = place % text.length;
+    return text.slice(0, at) + insert + text.slice(at + cut);
+  });
+  const texts = fc.oneof(damaged, fc.string({ unit: piece })).filter((text) => !text.includes('__proto__'));
+  const property = fc.property(texts, (text) => {
+    const expected = codeOf(() => JSON.parse(text)) === 'ok' ? 'ok' : 'invalid_json';
+    expect(codeOf(() => scanJson(text, { ...limits, numbers: 'any' }))).toBe(expected);
+  });
+  fc.assert(property, fuzz(5000));
+});
+
+test('an integer is accepted exactly when it reads back with the same digits', () => {
+  const near = fc.tuple(fc.bigInt(-(2n ** 66n), 2n ** 66n), fc.boolean());
+  const property = fc.property(near, ([integer, rounded]) => {
+    const text = String(rounded ? Number(integer) : integer);
+    expect(codeOf(() => parseJson(text, limits))).toBe(String(Number(text)) === text ? 'ok' : 'unsafe_number');
+  });
+  fc.assert(property, fuzz(2000));
+});
+
+test('__proto__ is refused however it is escaped', () => {
+  const property = fc.property(fc.array(fc.boolean(), { minLength: 9, maxLength: 9 }), (escaped) => {
+    const key = [...'__proto__'].map((letter, at) =>
+      escaped[at] ? `\\u00${letter.charCodeAt(0).toString(16)}` : letter,
+    );
+    expect(codeOf(() => parseJson(`[{"a":1,"${key.join('')}":null}]`, limits))).toBe('forbidden_key');
+  });
+  fc.assert(property, fuzz());
+});
+
+test('nesting is allowed up to the limit, and any depth past it is refused without overflowing', () => {
+  const nested = (depth) => '['.repeat(depth) + ']'.repeat(depth);
+  const codes = [256, 257, 500_000].map((depth) => codeOf(() => parseJson(nested(depth), limits)));
+  expect(codes).toEqual(['ok', 'nesting_too_deep', 'nesting_too_deep']);
+  expect(codeOf(() => parseJson('['.repeat(1_000_000), limits))).toBe('nesting_too_deep');
+});
+
+test('any bytes decode to text that encodes back to them, or are refused', () => {
+  const property = fc.property(fc.uint8Array({ maxLength: 8 }), (noise) => {
+    const bytes = Buffer.from([0x22, ...noise]);
+    const valid = Buffer.from(bytes.toString()).equals(bytes);
+    expect(codeOf(() => decodeText(bytes, undefined))).toBe(valid ? 'ok' : 'invalid_encoding');
+  });
+  fc.assert(property, fuzz(2000));
+});
+
+test('no parameter changes a media type, and a quoted one hides no charset', () => {
+  const noise = fc.string({ unit: fc.constantFrom(';', '=', ' ', 'charset', 'x', ',', '/', '\\"', "'") });
+  const property = fc.property(noise, (text) => {
+    expect(parseMediaType(`Text/CSV;${text}`).essence).toBe('text/csv');
+    expect(parseMediaType(`a/b+json; note="${text}"; charset=Latin1`)).toEqual({
+      essence: 'a/b+json',
+      charset: 'latin1',
+      isJson: true,
+    });
+  });
+  fc.assert(property, fuzz(2000));
+});
