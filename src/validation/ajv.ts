@@ -42,7 +42,7 @@ export function compileWithAjv(given: AnySchema, coerce: boolean, options: Optio
 function compileApart(ajv: Ajv, schema: AnySchema): ValidateFunction {
   const known = new Set(Object.keys(ajv.refs));
   try {
-    return ajv.compile(isObject(schema) && known.has(schema.$id) ? { $ref: schema.$id } : schema);
+    return ajv.compile(isObject(schema) && schema.$id && known.has(schema.$id) ? { $ref: schema.$id } : schema);
   } finally {
     for (const id of Object.keys(ajv.refs)) if (!known.has(id)) ajv.removeSchema(id);
   }

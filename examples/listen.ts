@@ -1,0 +1,33 @@
+import { once } from 'node:events';
+import { createServer, type RequestListener } from 'node:http';
+import type { AddressInfo } from 'node:net';
+
+export interface Listening {
+  url: string;
+  /** Stops listening, and waits for the requests that are under way. */
+  close(): Promise<void>;
+}
+
+/** Serves on loopback. Port 0 takes any that is free. */
+export async function listen(listener: RequestListener, port = 0): Promise<Listening> {
+  const server = createServer(listener).listen(port, '127.0.0.1');
+  await once(server, 'listening');
+  return {
+    url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    async close() {
+      const sweep = setInterval(() => server.closeIdleConnections(), 50);
+      await new Promise((resolve) => server.close(resolve));
+      clearInterval(sweep);
+    },
+  };
+}
+
+/** Runs `close` on the first Ctrl-C or SIGTERM. The process then ends by itself, since nothing is left open. */
+export function closeOnSignal(close: () => Promise<void>): void {
+  let closing: Promise<void> | undefined;
+  for (const signal of ['SIGINT', 'SIGTERM']) {
+    process.on(signal, () => {
+      closing ??= close();
+    });
+  }
+}

@@ -1,0 +1,52 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { startDemo } from './demo.js';
+
+const ORDER = '{"sku":"tea","quantity":2}';
+
+async function tour(framework: string): Promise<void> {
+  console.log(`\n${framework}`);
+  const demo = await startDemo({ framework, port: 0, openDurationMs: 2000 });
+
+  async function show(
+    title: string,
+    expected: string,
+    { body = ORDER, key = demo.key, type = 'application/json' } = {},
+  ) {
+    const headers = { 'Content-Type': type, ...(key && { 'X-API-Key': key }) };
+    const answer = await fetch(`${demo.url}/orders`, { method: 'POST', headers, body });
+    const problem = (await answer.json()) as { code?: string; detail?: string };
+    const retryAfter = Number(answer.headers.get('Retry-After'));
+    const actual = `${answer.status} ${problem.code ?? 'created'}`;
+    const right = actual === expected && (answer.status !== 503 || retryAfter >= 1);
+    if (!right) process.exitCode = 1;
+    const note = retryAfter ? `Retry-After: ${retryAfter}` : (problem.detail ?? '');
+    console.log(
+      `  ${right ? 'ok   ' : 'WRONG'} ${title.padEnd(22)} ${actual.padEnd(29)} ${right ? note : `expected ${expected}`}`,
+    );
+    return retryAfter;
+  }
+
+  try {
+    await show('no key', '401 api_key_missing', { key: '' });
+    await show('a read-only key', '403 permission_denied', { key: demo.readOnlyKey });
+    await show('plain text', '415 unsupported_content_type', { type: 'text/plain' });
+    await show('a large body', '413 body_too_large', { body: ORDER.padEnd(100_000) });
+    await show('broken JSON', '400 invalid_json', { body: '{"sku": tea}' });
+    await show('a missing field', '422 validation_failed', { body: '{"quantity":2}' });
+    await show('a good order', '201 created');
+
+    await fetch(`${demo.paymentsUrl}/off`, { method: 'POST' });
+    for (const count of [1, 2, 3]) await show(`payments off, try ${count}`, '500 internal_server_error');
+    const wait = await show('the circuit is open', '503 circuit_open');
+
+    await fetch(`${demo.paymentsUrl}/on`, { method: 'POST' });
+    await sleep(wait * 1000);
+    for (const title of ['the first probe', 'the second probe', 'closed again']) await show(title, '201 created');
+  } finally {
+    await demo.close();
+  }
+}
+
+await tour('express');
+await tour('koa');
+console.log(process.exitCode ? '\nSome answers were wrong.' : '\nEvery answer was right.');
