@@ -24,10 +24,11 @@ export async function listen(listener: RequestListener, port = 0): Promise<Liste
 
 /** Runs `close` on the first Ctrl-C or SIGTERM. The process then ends by itself, since nothing is left open. */
 export function closeOnSignal(close: () => Promise<void>): void {
-  let closing: Promise<void> | undefined;
+  let closing = false;
   for (const signal of ['SIGINT', 'SIGTERM']) {
     process.on(signal, () => {
-      closing ??= close();
+      if (!closing) void close();
+      closing = true;
     });
   }
 }

@@ -1,3 +1,4 @@
+export { CachedKeyStore, type KeyCacheOptions } from './auth/cached-key-store.js';
 export { hashKey } from './auth/key-format.js';
 export {
   type ImportOptions,
@@ -25,9 +26,11 @@ export {
   GatepackError,
   InputError,
   KeyError,
+  LimitError,
   SchemaError,
   type SchemaFault,
   SetupError,
+  StoreError,
   TimeoutError,
 } from './core/errors.js';
 export type { CircuitState, Outcome, StateChange } from './core/events.js';
@@ -41,7 +44,9 @@ export {
 } from './resilience/backoff.js';
 export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker.js';
 export type { BreakerOptions, CallResult } from './resilience/breaker-options.js';
+export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience/concurrency-limiter.js';
 export { markOutcome } from './resilience/outcome.js';
+export { MemoryRateLimitStore, type Quota, type RateLimitStore, type Taken } from './resilience/rate-store.js';
 export { BreakerRegistry, type RegistryOptions } from './resilience/registry.js';
 export {
   type Counts,

@@ -28,6 +28,8 @@ export interface KeyLookup {
   markUsed?(id: string): unknown;
 }
 
+export const A_KEY_LOOKUP = required(is.withMethods('an object with a findByHash(hash) method', 'findByHash'));
+
 export interface KeyQuery {
   companyId?: string;
   orgId?: string;
@@ -76,16 +78,38 @@ export interface KeyStore extends KeyLookup {
   close(): Promise<void>;
 }
 
+/** Hears of changes to a store's keys. */
+export interface KeyWatcher {
+  changed(hash: string): void;
+  added(): void;
+  /** Changes may go unheard from now on. */
+  lost(): void;
+  /** Anything may have changed, and changes are heard from now on. */
+  reset(): void;
+}
+
+export interface KeyWatch {
+  /** Resolves when the first try at listening has ended, either way. */
+  readonly ready?: Promise<void>;
+  stop(): void;
+}
+
+/** Names the method by which the pack's own stores serve a cache. It is not public. */
+export const WATCH = Symbol('watch');
+
 /** A key's new state, then any key to add with it. */
 export type Revision = [revised: KeyRecord, added?: KeyRecord];
 
 /** The rules of a key's life, written once over the few steps that differ between stores. */
 export abstract class BaseKeyStore implements KeyStore {
+  protected readonly watchers = new Set<KeyWatcher>();
+
   abstract findByHash(hash: string): MaybePromise<KeyRecord | undefined>;
   abstract markUsed(id: string): void;
-  abstract get(id: string): Promise<KeyRecord | undefined>;
-  abstract delete(id: string): Promise<boolean>;
   abstract close(): Promise<void>;
+  protected abstract read(id: string): MaybePromise<KeyRecord | undefined>;
+  /** Returns the hash of the key that it removed. */
+  protected abstract remove(id: string): MaybePromise<string | undefined>;
   protected abstract insert(records: readonly KeyRecord[]): MaybePromise<void>;
   /** Up to `limit` matching keys whose ids follow `cursor`, in the order of their ids. */
   protected abstract select(query: KeyQuery & { limit: number }): MaybePromise<KeyRecord[]>;
@@ -94,6 +118,17 @@ export abstract class BaseKeyStore implements KeyStore {
 
   async create(records: KeyRecord | readonly KeyRecord[]): Promise<void> {
     await this.insert([records].flat());
+    for (const watcher of this.watchers) watcher.added();
+  }
+
+  async get(id: string): Promise<KeyRecord | undefined> {
+    return A_LABEL.test(id) ? this.read(id) : undefined;
+  }
+
+  async delete(id: string): Promise<boolean> {
+    const hash = A_LABEL.test(id) ? await this.remove(id) : undefined;
+    if (hash !== undefined) this.#changed(hash);
+    return hash !== undefined;
   }
 
   async list(query: KeyQuery = {}): Promise<KeyPage> {
@@ -144,10 +179,20 @@ export abstract class BaseKeyStore implements KeyStore {
     });
   }
 
+  [WATCH](watcher: KeyWatcher): KeyWatch {
+    this.watchers.add(watcher);
+    return { stop: () => void this.watchers.delete(watcher) };
+  }
+
+  #changed(hash: string): void {
+    for (const watcher of this.watchers) watcher.changed(hash);
+  }
+
   async #revise(id: string, revise: (current: KeyRecord) => Revision): Promise<KeyRecord> {
     checkValue('The key store', 'id', id, required(is.text));
     const revision = A_LABEL.test(id) ? await this.modify(id, revise) : undefined;
     if (revision === undefined) throw keyNotFound();
+    for (const record of revision) if (record !== undefined) this.#changed(record.hash);
     return sealRecord(revision[1] ?? revision[0]);
   }
 }

@@ -17,16 +17,6 @@ export class MemoryKeyStore extends BaseKeyStore {
     if (entry !== undefined) entry.usedAt = Date.now();
   }
 
-  async get(id: string): Promise<KeyRecord | undefined> {
-    return this.#copy(id);
-  }
-
-  async delete(id: string): Promise<boolean> {
-    const entry = this.#byId.get(id);
-    if (entry !== undefined) this.#byHash.delete(entry.record.hash);
-    return this.#byId.delete(id);
-  }
-
   /** There is nothing to release, and the keys stay. */
   async close(): Promise<void> {}
 
@@ -45,16 +35,23 @@ export class MemoryKeyStore extends BaseKeyStore {
     return ids
       .sort()
       .slice(0, limit)
-      .map((id) => this.#copy(id) as KeyRecord);
+      .map((id) => this.read(id) as KeyRecord);
   }
 
   protected modify(id: string, revise: (current: KeyRecord) => Revision): Revision | undefined {
-    const current = this.#copy(id);
+    const current = this.read(id);
     if (current === undefined) return undefined;
     const [revised, added] = revise(current);
     if (added !== undefined) this.insert([added]);
     this.#put(revised);
     return [revised, added];
+  }
+
+  protected remove(id: string): string | undefined {
+    const hash = this.#byId.get(id)?.record.hash;
+    this.#byId.delete(id);
+    if (hash !== undefined) this.#byHash.delete(hash);
+    return hash;
   }
 
   #put(source: KeyRecord): void {
@@ -63,7 +60,7 @@ export class MemoryKeyStore extends BaseKeyStore {
     this.#byHash.set(record.hash, record);
   }
 
-  #copy(id: string): KeyRecord | undefined {
+  protected read(id: string): KeyRecord | undefined {
     const { record, usedAt } = this.#byId.get(id) ?? {};
     return record && sealRecord({ ...record, lastUsedAt: usedAt === undefined ? undefined : new Date(usedAt) });
   }

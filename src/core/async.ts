@@ -22,7 +22,8 @@ export function startTimer(ms: number, callback: () => void): NodeJS.Timeout | u
 /** Rejects with a {@link TimeoutError} if `work` takes too long. The work itself goes on. */
 export function withTimeout<T>(work: PromiseLike<T>, timeoutMs: number, what: string): Promise<T> {
   return new Promise((resolve, reject) => {
-    const timer = startTimer(timeoutMs, () => reject(new TimeoutError(what, timeoutMs)));
+    // Timers run before sockets are read. After a busy spell the answer may be there already, so look once more.
+    const timer = startTimer(timeoutMs, () => setImmediate(() => reject(new TimeoutError(what, timeoutMs))));
     // Adopted first: a query builder's `then` may throw, or return nothing.
     Promise.resolve(work).then(
       (value) => {

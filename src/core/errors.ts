@@ -174,6 +174,35 @@ export class CircuitOpenError extends GatepackError<'circuit_open'> {
   }
 }
 
+const LIMIT_STATUS = {
+  rate_limited: 429,
+  too_many_concurrent: 429,
+  overloaded: 503,
+  queue_timeout: 503,
+  rate_limit_unavailable: 503,
+};
+
+/** 429 if the caller is over its share, 503 if the service is. */
+export class LimitError extends GatepackError<keyof typeof LIMIT_STATUS> {
+  /** `undefined` if no wait would help. */
+  readonly retryAfterMs: number | undefined;
+
+  constructor(code: LimitError['code'], message: string, retryAfterMs: number | undefined) {
+    const headers = retryAfterMs === undefined ? undefined : retryHeaders(retryAfterMs);
+    super(code, message, { status: LIMIT_STATUS[code], headers, detail: message, trace: false });
+    this.retryAfterMs = retryAfterMs;
+  }
+}
+
+/** A store cannot be opened or, as `store_failed`, failed at work that no caller was waiting for. */
+export class StoreError extends GatepackError<
+  'store_failed' | 'store_not_found' | 'store_not_migrated' | 'store_too_new' | 'store_driver_missing'
+> {
+  constructor(code: StoreError['code'], message: string, cause?: unknown) {
+    super(code, message, { status: 503, cause, trace: code !== 'store_failed' });
+  }
+}
+
 /** 504: a call ran past its time limit. */
 export class TimeoutError extends GatepackError<'timeout'> {
   readonly timeoutMs: number;
@@ -207,4 +236,4 @@ export function isRefusal(error: unknown): boolean {
   return error instanceof GatepackError && (error.status < 500 || REFUSALS.has(error.code));
 }
 
-const REFUSALS = new Set(['circuit_open']);
+const REFUSALS = new Set(['circuit_open', ...Object.keys(LIMIT_STATUS)]);

@@ -22,6 +22,7 @@ export type GatepackEvent =
   | { type: 'refusal'; code: string; status: number }
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused' }
   | ({ type: 'breaker_state' } & StateChange)
+  | { type: 'concurrency'; name: string; active: number; queued: number }
   | { type: 'fault'; error: GatepackError };
 
 const stream = channel('gatepack');

@@ -4,9 +4,11 @@ import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/api-key-auth.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/authorize.js';
+import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/escaped-error.js';
 import type { InputOptions } from '../server/input-options.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/jwt-auth.js';
+import { type RateOptions, rateGate } from '../server/rate-limit.js';
 import { beginError, endWithProblem } from '../server/refusal.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
 import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
@@ -19,6 +21,8 @@ export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
 export type CircuitBreakerOptions = GuardOptions<RejectHandler>;
+export type RateLimitOptions = RateOptions<Request, RejectHandler>;
+export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Express.Request>;
 export const { getTenant, setTenant, getClaims, getSignal, getQuery, getParams, getRawBody } = accessors;
@@ -70,6 +74,22 @@ export function circuitBreaker(breaker: BreakerSource<Request>, options: Circuit
     const admission = admit(req);
     return admission instanceof GatepackError ? admission : undefined;
   }, options.fallback);
+}
+
+/**
+ * Limits how often each caller may call. Mount it after auth.
+ * @example app.use(rateLimit({ limit: 600, windowMs: 60_000 }));
+ */
+export function rateLimit(options: RateLimitOptions): Middleware {
+  return toMiddleware(rateGate<Request>(binding, options), options.onReject);
+}
+
+/**
+ * Limits how many requests are served at once, in all and for each caller. Mount it after auth.
+ * @example app.use(concurrencyLimit({ max: 200, maxPerTenant: 20, maxQueue: 100 }));
+ */
+export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
+  return toMiddleware(concurrencyGate<Request>(binding, options), options.onReject);
 }
 
 /** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */

@@ -108,7 +108,7 @@ export class CircuitBreaker {
 
   /** Refuses every call until `reset()` or `forceClosed()`. */
   forceOpen(): void {
-    this.#circuit.forceOpen('forced');
+    this.#circuit.forceOpen();
   }
 
   /** Admits every call until `reset()` or `forceOpen()`. */

@@ -19,6 +19,21 @@ export interface Ticket {
   readonly startedAt: number | undefined;
 }
 
+/** The other instances that share a circuit. Both calls answer from memory. */
+export interface Fleet {
+  mayProbe(): boolean;
+  /** This instance opened or closed the circuit. */
+  changed(manual: boolean): void;
+}
+
+/** A state that another instance decided on. */
+export interface SharedState {
+  readonly open: boolean;
+  readonly forced: boolean;
+  readonly leftMs: number;
+  readonly openings: number;
+}
+
 const noCounts = () => ({
   requests: 0,
   totalSuccesses: 0,
@@ -31,6 +46,7 @@ const noCounts = () => ({
 export class Circuit {
   readonly settings: BreakerSettings;
   readonly listeners = new Set<(change: StateChange) => void>();
+  fleet: Fleet | undefined;
   #phase: Phase;
   #counts = noCounts();
   /** How often the circuit has opened since it was last closed. */
@@ -97,11 +113,35 @@ export class Circuit {
     this.#enter(this.#closed(forced), reason);
   }
 
-  forceOpen(reason: StateChange['reason']): void {
-    this.#enter({ state: 'open', forced: true, until: Infinity }, reason);
+  forceOpen(): void {
+    this.#enter({ state: 'open', forced: true, until: Infinity }, 'forced');
+  }
+
+  get shared(): SharedState {
+    const phase = this.#phase;
+    const leftMs = phase.state === 'open' && !phase.forced ? Math.max(0, phase.until - this.settings.clock.now()) : 0;
+    return { open: phase.state !== 'closed', forced: phase.forced, leftMs, openings: this.#openings };
+  }
+
+  /** Whether a probe is under way that has not expired. */
+  get probing(): boolean {
+    const phase = this.#phase;
+    const since = this.settings.clock.now() - this.settings.probeTimeoutMs;
+    return phase.state === 'half-open' && [...phase.probes].some((probe) => (probe.startedAt as number) > since);
+  }
+
+  adopt({ open, forced, leftMs, openings }: SharedState): void {
+    const { state, forced: wasForced } = this.#phase;
+    this.#openings = openings;
+    if (!open) {
+      if (state !== 'closed' || wasForced !== forced) this.close('shared', forced);
+    } else if (forced || leftMs > 0 || state !== 'half-open') {
+      this.#enter({ state: 'open', forced, until: forced ? Infinity : this.settings.clock.now() + leftMs }, 'shared');
+    }
   }
 
   #admitProbe(phase: HalfOpen): Ticket | undefined {
+    if (this.fleet?.mayProbe() === false) return undefined;
     const { maxProbes, probeTimeoutMs, clock } = this.settings;
     const now = clock.now();
     if (phase.probes.size >= maxProbes) {
@@ -175,6 +215,7 @@ export class Circuit {
     const from = this.#phase.state;
     this.#phase = phase;
     this.#counts = noCounts();
+    if (reason !== 'shared' && reason !== 'cooled') this.fleet?.changed(reason === 'forced' || reason === 'reset');
     if (from !== phase.state) this.#tell({ name: this.settings.name, from, to: phase.state, reason, at: new Date() });
   }
 

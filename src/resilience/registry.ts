@@ -20,12 +20,27 @@ const EVICTION_SCAN = 32;
 
 export const A_BREAKER = rule('a CircuitBreaker', (value) => value instanceof CircuitBreaker);
 
+export interface RegistryWatcher {
+  added(breaker: CircuitBreaker): void;
+  removed(breaker: CircuitBreaker): void;
+}
+
+export const A_REGISTRY = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
+
+/** Who hears of a registry's comings and goings, for the rest of the pack. */
+export let watchersOf: (registry: BreakerRegistry) => Set<RegistryWatcher>;
+
 /** Breakers by name, with a bound, so that names may come from outside: a tenant, a host. */
 export class BreakerRegistry {
   readonly #defaults: BreakerOptions;
   readonly #maxSize: number;
   readonly #registered = new Map<string, CircuitBreaker>();
   readonly #created = new Lru<string, CircuitBreaker>();
+  readonly #watchers = new Set<RegistryWatcher>();
+
+  static {
+    watchersOf = (registry) => registry.#watchers;
+  }
 
   constructor(options: RegistryOptions = {}) {
     checkOptions('BreakerRegistry', options, { defaults: is.object, maxSize: is.count });
@@ -47,6 +62,7 @@ export class BreakerRegistry {
     const breaker = new CircuitBreaker({ ...this.#defaults, ...Object.fromEntries(given), name });
     if (this.#created.size >= this.#maxSize) this.#evict();
     this.#created.set(name, breaker);
+    for (const watcher of this.#watchers) watcher.added(breaker);
     return breaker;
   }
 
@@ -59,11 +75,14 @@ export class BreakerRegistry {
     }
     this.#created.delete(breaker.name);
     this.#registered.set(breaker.name, breaker);
+    if (known === undefined) for (const watcher of this.#watchers) watcher.added(breaker);
     return breaker;
   }
 
   /** Returns whether there was such a breaker. */
   remove(name: string): boolean {
+    const breaker = this.get(name);
+    if (breaker !== undefined) for (const watcher of this.#watchers) watcher.removed(breaker);
     return this.#created.delete(name) || this.#registered.delete(name);
   }
 

@@ -1,12 +1,12 @@
 import type { IncomingMessage } from 'node:http';
 import { BEARER_CHALLENGE, keyChallenge } from '../auth/challenge.js';
 import { A_PREFIX, DEFAULT_PREFIX, withSeparator } from '../auth/key-format.js';
-import type { KeyLookup } from '../auth/key-store.js';
+import { A_KEY_LOOKUP, type KeyLookup } from '../auth/key-store.js';
 import { type KeyVerdict, verifyKey } from '../auth/verify-key.js';
 import { isThenable } from '../core/async.js';
 import { type Clock, wallClock } from '../core/clock.js';
 import { AuthError, AuthUnavailableError, CallbackError } from '../core/errors.js';
-import { checkOptions, checkValue, is, required } from '../core/options.js';
+import { checkOptions, checkValue, is } from '../core/options.js';
 import { report } from '../core/report.js';
 import type { Binding, Gate, Verdict } from './binding.js';
 import {
@@ -44,7 +44,6 @@ export interface ApiKeyOptions<R, Handler> extends AuthOptions<R, Handler> {
 }
 
 const RULES = { header: is.headerName, bearer: is.boolean, prefix: A_PREFIX, timeoutMs: is.timeout, clock: is.clock };
-const A_STORE = required(is.withMethods('an object with a findByHash(hash) method', 'findByHash'));
 
 const MESSAGES = {
   api_key_empty: 'The API key is empty.',
@@ -57,7 +56,7 @@ const MESSAGES = {
 };
 
 export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: ApiKeyOptions<R, unknown>): Gate<R> {
-  checkValue('apiKeyAuth', 'store', store, { ...A_STORE, secret: typeof store === 'string' });
+  checkValue('apiKeyAuth', 'store', store, { ...A_KEY_LOOKUP, secret: typeof store === 'string' });
   checkOptions('apiKeyAuth', options, { ...RULES, ...AUTH_RULES });
   const {
     header = 'X-API-Key',

@@ -1,0 +1,46 @@
+import type { Readable } from 'node:stream';
+
+export interface Terminal {
+  readonly env: NodeJS.ProcessEnv;
+  readonly stdin: Readable & { isTTY?: boolean };
+  /** Results, to standard output. */
+  print(text: string): void;
+  /** Everything else, to standard error. */
+  warn(text: string): void;
+}
+
+/** The command line was wrong. The exit code is 2, where other failures have 1. */
+export class UsageError extends Error {}
+
+/** Every flag: the name of its value, if it takes one, and its help. */
+export const FLAGS = {
+  db: ['path|url', 'A SQLite file or a postgres:// URL. Default: $GATEPACK_DB, then $DATABASE_URL'],
+  schema: ['name', 'The PostgreSQL schema of the tables'],
+  'table-prefix': ['text', 'What the names of the tables start with. Default: gatepack_'],
+  company: ['id', 'The company'],
+  org: ['id', 'The organisation within it'],
+  project: ['id', 'The project within it'],
+  name: ['text', 'What the key is for'],
+  permission: ['name', 'A permission, such as orders:write. Repeat the flag, or use commas'],
+  expires: ['when', 'A date (2031-01-31, at 00:00 UTC), a time with its zone, or a span such as 90d'],
+  prefix: ['text', 'What the key starts with. Default: gp_'],
+  grace: ['span', 'How long the old key goes on working, such as 24h. Default: not at all'],
+  as: ['keys|hashes', 'What a plain list holds. Needed if its lines could be either'],
+  sql: [undefined, 'Print the SQL for an empty database, and change nothing'],
+  json: [undefined, 'Print JSON'],
+} as const;
+
+export type Flag = keyof typeof FLAGS;
+
+export type Flags = {
+  [Name in Flag]?: Name extends 'permission' ? string[] : (typeof FLAGS)[Name][0] extends string ? string : boolean;
+};
+
+export interface Command {
+  readonly summary: string;
+  /** In angle brackets if it is required, in square ones if not. */
+  readonly argument?: string;
+  readonly flags: readonly Flag[];
+  readonly notes?: string;
+  run(argument: string, flags: Flags, terminal: Terminal): Promise<void>;
+}

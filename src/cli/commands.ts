@@ -1,0 +1,177 @@
+import { readFile } from 'node:fs/promises';
+import { buffer } from 'node:stream/consumers';
+import { A_PREFIX } from '../auth/key-format.js';
+import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/key-lifecycle.js';
+import { A_LABEL, type KeyRecord, PERMISSIONS } from '../auth/key-record.js';
+import { keyNotFound } from '../auth/key-store.js';
+import { parseDuration } from '../core/units.js';
+import { type Command, type Flags, type Terminal, UsageError } from './command.js';
+import { migrationSql, withStore } from './database.js';
+import { readImport, storeImport } from './import.js';
+import { asJson, keyDetails, keyTable, withoutHash } from './output.js';
+import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
+
+const COMMON = ['db', 'schema', 'table-prefix', 'json'] as const;
+const SCOPE = ['company', 'org', 'project'] as const;
+const GRANT = [...SCOPE, 'name', 'permission', 'expires'] as const;
+
+const create: Command = {
+  summary: 'Issue a key, and show it this once',
+  flags: [...GRANT, 'prefix', ...COMMON],
+  notes: '--company and --name are required.',
+  async run(_, flags, terminal) {
+    const { name, companyId, ...rest } = grantOf(flags);
+    if (name === undefined || companyId === undefined)
+      throw new UsageError('"keys create" needs --company and --name.');
+    const options = { name, companyId, ...rest, prefix: flags.prefix };
+    printIssued(await withStore(flags, terminal, true, (store) => issueKey(store, options)), flags, terminal);
+  },
+};
+
+const list: Command = {
+  summary: 'List keys, oldest first',
+  flags: [...SCOPE, ...COMMON],
+  async run(_, flags, terminal) {
+    const { companyId, orgId, projectId } = grantOf(flags);
+    const keys: KeyRecord[] = [];
+    await withStore(flags, terminal, false, async (store) => {
+      let cursor: string | undefined;
+      do {
+        const page = await store.list({ companyId, orgId, projectId, cursor, limit: 1000 });
+        keys.push(...page.keys);
+        cursor = page.nextCursor;
+      } while (cursor !== undefined);
+    });
+    terminal.print(
+      flags.json ? asJson(keys.map(withoutHash)) : keys.length === 0 ? 'There are no keys.' : keyTable(keys),
+    );
+  },
+};
+
+const show: Command = {
+  summary: 'Show what is known of a key',
+  argument: '<id>',
+  flags: COMMON,
+  async run(id, flags, terminal) {
+    const record = await withStore(flags, terminal, false, (store) => store.get(id));
+    if (record === undefined) throw keyNotFound();
+    printRecord(record, flags, terminal);
+  },
+};
+
+const rotate: Command = {
+  summary: 'Replace a key with one that has the same tenant, permissions and expiry',
+  argument: '<id>',
+  flags: ['grace', 'prefix', ...COMMON],
+  async run(id, flags, terminal) {
+    checkFlags(flags);
+    const graceMs = flags.grace === undefined || flags.grace === '0' ? 0 : parseDuration(flags.grace);
+    if (graceMs === undefined) throw new UsageError('--grace must be a span with a unit, such as 30m or 24h.');
+    const options = { graceMs, prefix: flags.prefix };
+    printIssued(await withStore(flags, terminal, false, (store) => rotateKey(store, id, options)), flags, terminal);
+  },
+};
+
+const revoke: Command = {
+  summary: 'End a key for good',
+  argument: '<id>',
+  flags: COMMON,
+  async run(id, flags, terminal) {
+    printRecord(await withStore(flags, terminal, false, (store) => store.revoke(id)), flags, terminal);
+  },
+};
+
+const importKeys: Command = {
+  summary: 'Add existing keys or their SHA-256 hashes: all of them, or none',
+  argument: '[file]',
+  flags: [...GRANT, 'as', ...COMMON],
+  notes: `It reads standard input if there is no file, or the file is "-". The input is one of:
+  - CSV with a header: key or hash, and any of name, company, org, project, permissions, expires
+  - JSON with those fields, as an array or as one object on each line
+  - a plain list, with one key or hash on each line
+The flags fill in what a row leaves out.`,
+  async run(file, flags, terminal) {
+    const { as } = flags;
+    if (as !== undefined && as !== 'keys' && as !== 'hashes') throw new UsageError('--as must be keys or hashes.');
+    if (file === '' && terminal.stdin.isTTY) throw new UsageError('Name a file, or pipe one in.');
+    const defaults = grantOf(flags);
+    const entries = readImport(
+      await (file === '' || file === '-' ? buffer(terminal.stdin) : readInput(file)),
+      defaults,
+      as,
+    );
+    await withStore(flags, terminal, true, (store) => storeImport(store, entries));
+    const records = entries.map(({ record }) => withoutHash(record));
+    terminal.print(
+      flags.json ? asJson(records) : `Imported ${records.length} ${records.length === 1 ? 'key' : 'keys'}.`,
+    );
+  },
+};
+
+const migrate: Command = {
+  summary: 'Create the key tables, or bring them up to date',
+  flags: ['sql', ...COMMON],
+  async run(_, flags, terminal) {
+    if (flags.sql) return terminal.print(migrationSql(flags, terminal).trimEnd());
+    await withStore(flags, terminal, true, async () => {});
+    terminal.print(flags.json ? asJson({ upToDate: true }) : 'The key tables are up to date.');
+  },
+};
+
+export const COMMANDS = new Map([
+  ['keys create', create],
+  ['keys list', list],
+  ['keys show', show],
+  ['keys rotate', rotate],
+  ['keys revoke', revoke],
+  ['keys import', importKeys],
+  ['migrate', migrate],
+]);
+
+/** Checked before the database is opened, so that a wrong command leaves no new file behind. */
+function checkFlags(flags: Flags): void {
+  for (const [flag, rule] of [
+    ...[...SCOPE, 'name' as const].map((name) => [name, A_LABEL] as const),
+    ['prefix', A_PREFIX] as const,
+  ]) {
+    if (flags[flag] !== undefined && !rule.test(flags[flag]))
+      throw new UsageError(`--${flag} must be ${rule.expects}.`);
+  }
+}
+
+function grantOf(flags: Flags): Partial<KeyGrant> {
+  checkFlags(flags);
+  const expiresAt = flags.expires === undefined ? undefined : parseExpiry(flags.expires);
+  const permissions = flags.permission?.flatMap(parsePermissions);
+  if (flags.expires !== undefined && expiresAt === undefined)
+    throw new UsageError(`--expires must be ${EXPIRY_FORMS}.`);
+  if (expiresAt !== undefined && expiresAt.getTime() <= Date.now()) throw new UsageError('--expires is in the past.');
+  if (!PERMISSIONS.test(permissions ?? [])) throw new UsageError('--permission must be a name such as orders:write.');
+  return {
+    name: flags.name,
+    companyId: flags.company,
+    orgId: flags.org,
+    projectId: flags.project,
+    permissions,
+    expiresAt,
+  };
+}
+
+// The name is left out of the message: a key given in place of a file would be printed.
+function readInput(file: string): Promise<Buffer> {
+  return readFile(file).catch(({ code }: NodeJS.ErrnoException) => {
+    throw new Error(
+      code === 'ENOENT' ? 'The file to import does not exist.' : `The file to import cannot be read (${code}).`,
+    );
+  });
+}
+
+function printRecord(record: KeyRecord, flags: Flags, terminal: Terminal): void {
+  terminal.print(flags.json ? asJson(withoutHash(record)) : keyDetails(record));
+}
+
+function printIssued({ key, record }: IssuedKey, flags: Flags, terminal: Terminal): void {
+  if (flags.json) terminal.print(asJson({ key, record: withoutHash(record) }));
+  else
+    terminal.print(`${keyDetails(record)}\n\nCopy the key now. It is not stored, and cannot be shown again:\n${key}`);
+}

@@ -1,0 +1,59 @@
+import { type ImportOptions, importedRecord, type KeyGrant } from '../auth/key-lifecycle.js';
+import type { KeyRecord } from '../auth/key-record.js';
+import type { KeyStore } from '../auth/key-store.js';
+import { KeyError } from '../core/errors.js';
+import { fault, type ImportRow, readRows } from './import-rows.js';
+import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
+
+export interface ImportEntry {
+  readonly where: string;
+  readonly record: KeyRecord;
+}
+
+/** Turns an input into records, or throws for its first fault. */
+export function readImport(
+  bytes: Buffer,
+  defaults: Partial<KeyGrant>,
+  as: 'keys' | 'hashes' | undefined,
+): ImportEntry[] {
+  const seen = new Map<string, string>();
+  const entries = readRows(bytes, as).map((row) => {
+    const record = toRecord(row, defaults);
+    const earlier = seen.get(record.hash);
+    if (earlier !== undefined) throw fault(row.where, `this is the same key as ${earlier.toLowerCase()}.`);
+    seen.set(record.hash, row.where);
+    return { where: row.where, record };
+  });
+  if (entries.length === 0) throw new Error('The input holds no keys.');
+  return entries;
+}
+
+export async function storeImport(store: KeyStore, entries: readonly ImportEntry[]): Promise<void> {
+  try {
+    await store.create(entries.map(({ record }) => record));
+  } catch (error) {
+    if (!(error instanceof KeyError)) throw error;
+    for (const { where, record } of entries) {
+      const stored = await store.findByHash(record.hash);
+      if (stored !== undefined) throw fault(where, `this key is in the store already, as ${stored.id}.`);
+    }
+    throw error;
+  }
+}
+
+function toRecord({ where, fields }: ImportRow, defaults: Partial<KeyGrant>): KeyRecord {
+  const options: Record<string, unknown> = { ...defaults, name: defaults.name ?? 'imported' };
+  for (const [field, given] of Object.entries(fields)) {
+    const value = Number.isSafeInteger(given) ? String(given) : given;
+    if (value === '' || value === null) continue;
+    if (field === 'expiresAt') options.expiresAt = parseExpiry(String(value));
+    else options[field] = field === 'permissions' && typeof value === 'string' ? parsePermissions(value) : value;
+    if (options[field] === undefined) throw fault(where, `expires must be ${EXPIRY_FORMS}.`);
+  }
+  if (options.companyId === undefined) throw fault(where, 'there is no company. Add that column, or --company.');
+  try {
+    return importedRecord(options as unknown as ImportOptions);
+  } catch (error) {
+    throw fault(where, (error as Error).message.replace(/^importKey: /, '').replace(/, but it is .*/s, '.'));
+  }
+}

@@ -1,0 +1,42 @@
+import { ClientGoneError, LimitError } from '../core/errors.js';
+import { checkOptions, is } from '../core/options.js';
+import {
+  CONCURRENCY_RULES,
+  ConcurrencyLimiter,
+  type ConcurrencyLimiterOptions,
+  type Release,
+} from '../resilience/concurrency-limiter.js';
+import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
+import { A_BY, type By, callerIdReader } from './caller-id.js';
+import { isOver, onOver, signalOf } from './lifecycle.js';
+
+export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOptions, Rejecting<Handler> {
+  /**
+   * What counts as one tenant.
+   * @default 'company'
+   */
+  by?: By<R>;
+}
+
+export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOptions<R, unknown>): Gate<R> {
+  checkOptions('concurrencyLimit', options, { ...CONCURRENCY_RULES, by: A_BY, onReject: is.function });
+  const { by, onReject: _, ...limits } = options;
+  const limiter = new ConcurrencyLimiter(limits);
+  const callerOf = callerIdReader('concurrencyLimit', binding, by);
+
+  return (request) => {
+    const req = binding.req(request);
+    const res = binding.res(request);
+    const hold = (release: Release): Verdict => {
+      if (!isOver(req, res)) return void onOver(req, res, release);
+      release();
+      return new ClientGoneError();
+    };
+    const caller = callerOf(request);
+    const release = limiter.tryAcquire(caller);
+    if (release !== undefined) return hold(release);
+    return limiter
+      .acquire(caller, signalOf(req, res))
+      .then(hold, (reason) => (reason instanceof LimitError ? reason : new ClientGoneError()));
+  };
+}

@@ -1,0 +1,167 @@
+import type { KeyRecord } from '../../auth/key-record.js';
+import {
+  BaseKeyStore,
+  type KeyQuery,
+  type KeyWatch,
+  type KeyWatcher,
+  keyExists,
+  type Revision,
+  WATCH,
+} from '../../auth/key-store.js';
+import { withTimeout } from '../../core/async.js';
+import { StoreError } from '../../core/errors.js';
+import { checkOptions, checkValue, is, required, rule, secret } from '../../core/options.js';
+import { report } from '../../core/report.js';
+import { LastUsed, type UseTimes } from '../last-used.js';
+import { COLUMNS, pageClause, REVISABLE, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
+import { Listener } from './listener.js';
+import { migrate, nameOf, sqlAfter } from './migrations.js';
+import { type PostgresPool, type Queryable, transact } from './pool.js';
+
+export interface PostgresKeyStoreOptions extends SqlStoreOptions {
+  /** The schema for the tables, created if need be. By default the connection's search path decides. */
+  schema?: string;
+  /**
+   * Whether a `CachedKeyStore` on this store opens a connection to hear of changes. Turn it off behind a
+   * transaction pooler or on a replica, where none can come; the cache's `ttlMs` is then the bound.
+   * @default true
+   */
+  listen?: boolean;
+}
+
+const A_SCHEMA_NAME = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
+const hasMethods = is.withMethods('', 'query', 'connect', 'on').test;
+// A single pg Client has the same methods, but cannot run two transactions at once.
+const A_POOL = secret(
+  required(rule('a pg Pool', (value) => hasMethods(value) && !('connectionParameters' in (value as object)))),
+);
+const INSERT_BATCH = 5000;
+const UNIQUE_VIOLATION = '23505';
+
+/** Keys in PostgreSQL. Wrap it in a `CachedKeyStore`, so that requests do not wait for the database. */
+export class PostgresKeyStore extends BaseKeyStore {
+  readonly #pool: PostgresPool;
+  readonly #options: PostgresKeyStoreOptions;
+  readonly #table: string;
+  readonly #lastUsed: LastUsed;
+  #listener: Listener | undefined;
+
+  /** Uses your pool, which stays yours to end. */
+  static async open(pool: PostgresPool, options: PostgresKeyStoreOptions = {}): Promise<PostgresKeyStore> {
+    checkValue('PostgresKeyStore.open', 'pool', pool, A_POOL);
+    checkOptions('PostgresKeyStore.open', options, { ...SQL_RULES, schema: A_SCHEMA_NAME, listen: is.boolean });
+    await migrate(pool, options, options.migrate ?? true);
+    return new PostgresKeyStore(pool, options);
+  }
+
+  /** The SQL that brings a database from a version, by default from nothing, to this release's. */
+  static migrationSql(options: { schema?: string; tablePrefix?: string; from?: number } = {}): string {
+    checkOptions('migrationSql', options, {
+      schema: A_SCHEMA_NAME,
+      tablePrefix: SQL_RULES.tablePrefix,
+      from: is.integer(0),
+    });
+    return sqlAfter(options.from ?? 0, options);
+  }
+
+  private constructor(pool: PostgresPool, options: PostgresKeyStoreOptions) {
+    super();
+    this.#pool = pool;
+    this.#options = options;
+    this.#table = nameOf('keys', options);
+    this.#lastUsed = new LastUsed((times) => this.#writeUse(times), options);
+    pool.on('error', this.#idleConnectionFailed);
+  }
+
+  async findByHash(hash: string): Promise<KeyRecord | undefined> {
+    return (await this.#records(this.#pool, 'WHERE hash = $1', [hash]))[0];
+  }
+
+  markUsed(id: string): void {
+    this.#lastUsed.mark(id);
+  }
+
+  /** Writes the last-used times, and stops listening. */
+  async close(): Promise<void> {
+    for (const watcher of this.watchers) watcher.lost();
+    await Promise.all([this.#lastUsed.close(), this.#listener?.close()]);
+    this.#pool.off('error', this.#idleConnectionFailed);
+  }
+
+  override [WATCH](watcher: KeyWatcher): KeyWatch {
+    const watch = super[WATCH](watcher);
+    if (this.#options.listen === false) return watch;
+    this.#listener ??= new Listener(this.#pool, this.watchers, this.#options.onError);
+    if (this.#listener.down) watcher.lost();
+    return { ...watch, ready: this.#listener.ready };
+  }
+
+  protected async read(id: string): Promise<KeyRecord | undefined> {
+    return (await this.#records(this.#pool, 'WHERE id = $1', [id]))[0];
+  }
+
+  protected select(query: KeyQuery & { limit: number }): Promise<KeyRecord[]> {
+    return this.#records(this.#pool, ...pageClause(query, (position) => `$${position}`));
+  }
+
+  protected insert(records: readonly KeyRecord[]): Promise<void> {
+    return transact(this.#pool, (client) => this.#add(client, records));
+  }
+
+  protected modify(id: string, revise: (current: KeyRecord) => Revision): Promise<Revision | undefined> {
+    return transact(this.#pool, async (client): Promise<Revision | undefined> => {
+      const [current] = await this.#records(client, 'WHERE id = $1 FOR UPDATE', [id]);
+      if (current === undefined) return undefined;
+      const [revised, added] = revise(current);
+      const columns = REVISABLE.join(', ');
+      const source = `SELECT ${columns} FROM json_populate_record(NULL::${this.#table}, $2)`;
+      await client.query(`UPDATE ${this.#table} SET (${columns}) = (${source}) WHERE id = $1`, [
+        id,
+        JSON.stringify(toRow(revised)),
+      ]);
+      if (added !== undefined) await this.#add(client, [added]);
+      return [revised, added];
+    });
+  }
+
+  protected async remove(id: string): Promise<string | undefined> {
+    const { rows } = await this.#pool.query(`DELETE FROM ${this.#table} WHERE id = $1 RETURNING hash`, [id]);
+    return (rows[0] as { hash: string } | undefined)?.hash;
+  }
+
+  async #add(client: Queryable, records: readonly KeyRecord[]): Promise<void> {
+    const columns = COLUMNS.join(', ');
+    const sql = `INSERT INTO ${this.#table} (${columns}) SELECT ${columns} FROM json_populate_recordset(NULL::${this.#table}, $1)`;
+    try {
+      for (let start = 0; start < records.length; start += INSERT_BATCH) {
+        await client.query(sql, [JSON.stringify(records.slice(start, start + INSERT_BATCH).map(toRow))]);
+      }
+    } catch (error) {
+      throw (error as { code?: string }).code === UNIQUE_VIOLATION ? keyExists() : error;
+    }
+  }
+
+  // Rows are locked in the order of their ids, or two instances' batches could deadlock.
+  #writeUse(times: UseTimes): Promise<unknown> {
+    const sql = `
+      WITH locked AS (SELECT id FROM ${this.#table} WHERE id = ANY($1) ORDER BY id FOR UPDATE)
+      UPDATE ${this.#table} k SET last_used_at = greatest(k.last_used_at, used.at)
+      FROM unnest($1::text[], $2::timestamptz[]) AS used (id, at) JOIN locked ON locked.id = used.id WHERE k.id = locked.id`;
+    const values = [[...times.keys()], Array.from(times.values(), (time) => new Date(time).toISOString())];
+    return withTimeout(this.#pool.query(sql, values), 5000, 'The write');
+  }
+
+  // Rows travel as JSON text, which the type parsers that an app sets on pg leave alone.
+  async #records(database: Queryable, clause: string, values: string[]): Promise<KeyRecord[]> {
+    const { rows } = await database.query(
+      `SELECT row_to_json(k)::text AS json FROM ${this.#table} k ${clause}`,
+      values,
+    );
+    return (rows as { json: string }[]).map(({ json }) => toRecord(JSON.parse(json)));
+  }
+
+  // A pool with no listener ends the process when the server restarts.
+  readonly #idleConnectionFailed = (cause: Error): void => {
+    report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause), this.#options.onError);
+  };
+}

@@ -1,0 +1,97 @@
+import type { EventEmitter } from 'node:events';
+import type { KeyWatcher } from '../../auth/key-store.js';
+import { noop, withTimeout } from '../../core/async.js';
+import { StoreError } from '../../core/errors.js';
+import { type ErrorListener, report } from '../../core/report.js';
+import { exponentialBackoff } from '../../resilience/backoff.js';
+import { CHANNEL } from './migrations.js';
+import type { PostgresPool, Queryable } from './pool.js';
+
+interface Client extends Queryable, EventEmitter {
+  connect(): Promise<unknown>;
+  end(): Promise<void>;
+  ref?(): void;
+  unref?(): void;
+}
+
+/** How a `pg` pool makes its own connections. */
+type ClientFactory = { Client: new (options: object) => Client; options: object };
+
+const CONNECT_MS = 5000;
+const reconnectDelay = exponentialBackoff({ delayMs: 50, maxMs: 2000, jitter: 0.5 });
+
+/** Hears PostgreSQL's notices. Its connection is not one of the pool's, so it takes no slot and holds up no `end()`. */
+export class Listener {
+  readonly ready: Promise<void>;
+  readonly #pool: ClientFactory;
+  readonly #watchers: ReadonlySet<KeyWatcher>;
+  readonly #onError: ErrorListener | undefined;
+  #client: Client | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #failures = 0;
+
+  constructor(pool: PostgresPool, watchers: ReadonlySet<KeyWatcher>, onError: ErrorListener | undefined) {
+    this.#pool = pool as unknown as ClientFactory;
+    this.#watchers = watchers;
+    this.#onError = onError;
+    this.ready = this.#connect();
+  }
+
+  /** Whether the last try at listening failed, or its connection was lost. */
+  get down(): boolean {
+    return this.#failures > 0;
+  }
+
+  async close(): Promise<void> {
+    const client = this.#client;
+    this.#client = undefined;
+    clearTimeout(this.#timer);
+    client?.ref?.();
+    if (client !== undefined) await withTimeout(client.end(), 1000, 'Closing').catch(() => client.unref?.());
+  }
+
+  async #connect(): Promise<void> {
+    let client: Client | undefined;
+    try {
+      const { Client, options } = this.#pool;
+      // The pool hides the password from a spread. Keep-alive finds a peer that vanished without a word.
+      const { password } = options as { password?: unknown };
+      const extra = {
+        password,
+        keepAlive: true,
+        keepAliveInitialDelayMillis: 5000,
+        connectionTimeoutMillis: CONNECT_MS,
+      };
+      client = new Client({ ...options, ...extra });
+      this.#client = client;
+      client.on('error', (cause) => this.#lost(client, cause));
+      client.on('notification', ({ payload }) => this.#heard(payload));
+      await client.connect();
+      await withTimeout(client.query(`LISTEN ${CHANNEL}`), CONNECT_MS, 'LISTEN');
+      if (client !== this.#client) return;
+      client.unref?.();
+      if (this.down) this.#heard('*');
+      this.#failures = 0;
+    } catch (cause) {
+      this.#lost(client, cause);
+    }
+  }
+
+  #heard(payload: string): void {
+    for (const watcher of this.#watchers) {
+      if (payload === '*') watcher.reset();
+      else if (payload === '+') watcher.added();
+      else watcher.changed(payload);
+    }
+  }
+
+  #lost(client: Client | undefined, cause: unknown): void {
+    if (client !== this.#client) return;
+    this.#client = undefined;
+    client?.end().catch(noop);
+    for (const watcher of this.#watchers) watcher.lost();
+    const message = 'Changes to keys cannot be heard, so cached keys are looked up again until they can.';
+    report(new StoreError('store_failed', message, cause), this.#onError);
+    this.#timer = setTimeout(() => this.#connect(), reconnectDelay(++this.#failures)).unref();
+  }
+}

@@ -1,0 +1,169 @@
+import { randomUUID } from 'node:crypto';
+import { SetupError, StoreError } from '../../core/errors.js';
+import { Lru } from '../../core/lru.js';
+import { checkOptions, checkValue, is, required } from '../../core/options.js';
+import { type ErrorListener, report } from '../../core/report.js';
+import { type CircuitBreaker, circuitOf } from '../../resilience/breaker.js';
+import { A_REGISTRY, type BreakerRegistry, type RegistryWatcher, watchersOf } from '../../resilience/registry.js';
+import { Board, type Notice } from './breaker-board.js';
+import { Connection, DEFAULT_KEY_PREFIX, type RedisClient, type Subscription } from './connection.js';
+import { type Member, SharedCircuit } from './shared-circuit.js';
+
+export interface ShareOptions {
+  /**
+   * Instances with the same prefix form one fleet.
+   * @default 'gatepack:'
+   */
+  prefix?: string;
+  /**
+   * If Redis takes longer to answer, the instance carries on alone.
+   * @default 1000
+   */
+  timeoutMs?: number;
+  /** Hears when the instance loses the fleet. By default that goes to standard error. */
+  onError?: ErrorListener;
+}
+
+export interface BreakerSharing {
+  /** False while the instance is carrying on alone. */
+  readonly online: boolean;
+  /** Ends the sharing, and closes the connection that it listened on. Your client stays open. */
+  close(): Promise<void>;
+}
+
+const RETRY_MS = 250;
+/** Notices are kept for circuits that this instance has yet to make. */
+const MAX_NOTICES = 10_000;
+
+/**
+ * Makes a registry's breakers, present and future, open and close together with those of the same names on other
+ * instances. It resolves when it has the fleet's state, or has found Redis to be down.
+ */
+export async function shareBreakers(
+  registry: BreakerRegistry,
+  redis: RedisClient,
+  options: ShareOptions = {},
+): Promise<BreakerSharing> {
+  checkValue('shareBreakers', 'registry', registry, required(A_REGISTRY));
+  checkOptions('shareBreakers', options, { prefix: is.text, timeoutMs: is.timeout, onError: is.function });
+  if ([...watchersOf(registry)].some((watcher) => watcher instanceof Sharing)) {
+    throw new SetupError('invalid_setup', 'shareBreakers: this registry is shared already.');
+  }
+  const board = new Board(
+    new Connection('shareBreakers', redis),
+    options.prefix ?? DEFAULT_KEY_PREFIX,
+    options.timeoutMs ?? 1000,
+  );
+  const sharing = new Sharing(registry, board, options.onError);
+  await sharing.catchUp();
+  return {
+    get online() {
+      return sharing.online;
+    },
+    close: () => sharing.close(),
+  };
+}
+
+class Sharing implements Member, RegistryWatcher {
+  readonly id = randomUUID();
+  readonly board: Board;
+  online = false;
+  readonly #registry: BreakerRegistry;
+  readonly #onError: ErrorListener | undefined;
+  readonly #subscription: Subscription;
+  readonly #circuits = new Map<string, SharedCircuit>();
+  readonly #notices = new Lru<string, Notice>(MAX_NOTICES);
+  #catchingUp: Promise<void> | undefined;
+  #retry: NodeJS.Timeout | undefined;
+  #failures = 0;
+  #closed = false;
+
+  constructor(registry: BreakerRegistry, board: Board, onError: ErrorListener | undefined) {
+    this.board = board;
+    this.#registry = registry;
+    this.#onError = onError;
+    this.#subscription = board.subscribe({ message: this.#message, up: () => void this.catchUp(), down: this.failed });
+    watchersOf(registry).add(this);
+    for (const breaker of registry.all()) this.added(breaker);
+  }
+
+  added(breaker: CircuitBreaker): void {
+    const circuit = circuitOf(breaker);
+    const shared = new SharedCircuit(circuit, this);
+    const notice = this.#notices.get(breaker.name);
+    circuit.fleet = shared;
+    this.#circuits.set(breaker.name, shared);
+    if (circuit.shared.open || circuit.shared.forced) shared.changed(circuit.shared.forced);
+    if (notice !== undefined) shared.receive(notice);
+  }
+
+  removed(breaker: CircuitBreaker): void {
+    circuitOf(breaker).fleet = undefined;
+    this.#circuits.delete(breaker.name);
+  }
+
+  /** Answers and messages come on two connections, so an older notice can follow a newer one. */
+  heard(notice: Notice): void {
+    const known = this.#notices.peek(notice.name);
+    const newest = known !== undefined && known.revision >= notice.revision ? known : notice;
+    this.#notices.set(notice.name, newest);
+    this.#circuits.get(notice.name)?.receive(newest);
+  }
+
+  readonly failed = (cause: unknown): void => {
+    if (this.#closed) return;
+    if (this.online || this.#failures === 0) {
+      report(new StoreError('store_failed', 'Breakers are not shared until Redis is back.', cause), this.#onError);
+    }
+    this.online = false;
+    this.#failures++;
+    this.#retry ??= setTimeout(() => {
+      this.#retry = undefined;
+      if (!this.online) void this.catchUp();
+    }, RETRY_MS).unref();
+  };
+
+  catchUp(): Promise<void> {
+    this.#catchingUp ??= this.#exchange()
+      .catch(this.failed)
+      .finally(() => {
+        this.#catchingUp = undefined;
+      });
+    return this.#catchingUp;
+  }
+
+  async close(): Promise<void> {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.online = false;
+    clearTimeout(this.#retry);
+    watchersOf(this.#registry).delete(this);
+    for (const breaker of this.#registry.all()) this.removed(breaker);
+    await this.#subscription.close();
+  }
+
+  // Listening comes before reading, so that nothing falls between the two.
+  async #exchange(): Promise<void> {
+    if (this.#closed) return;
+    const failures = this.#failures;
+    await this.#subscription.confirm();
+    this.#notices.clear();
+    for (const notice of await this.board.readAll()) this.heard(notice);
+    if (this.#closed || failures !== this.#failures) throw new Error('The connection was lost again.');
+    for (const [name, circuit] of this.#circuits) if (this.#notices.peek(name) === undefined) circuit.forgotten();
+    this.online = true;
+    await Promise.all(Array.from(this.#circuits.values(), (circuit) => circuit.flush()));
+  }
+
+  readonly #message = (text: string): void => {
+    try {
+      const notice: Notice = JSON.parse(text);
+      if (typeof notice.name === 'string' && typeof notice.revision === 'number') this.heard(notice);
+    } catch (cause) {
+      report(
+        new StoreError('store_failed', "A message on the breakers' channel was not understood.", cause),
+        this.#onError,
+      );
+    }
+  };
+}

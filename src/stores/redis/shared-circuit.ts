@@ -1,0 +1,139 @@
+import { steadyClock } from '../../core/clock.js';
+import type { Circuit, Fleet } from '../../resilience/circuit.js';
+import type { Board, Decision, Notice } from './breaker-board.js';
+
+/** What the circuits of one instance have in common. */
+export interface Member {
+  readonly id: string;
+  readonly board: Board;
+  readonly online: boolean;
+  heard(notice: Notice): void;
+  failed(cause: unknown): void;
+}
+
+const ASK_EVERY_MS = 100;
+/** An idle prober keeps its right this long, and twice as long after each handover, so that sparse traffic finds it. */
+const HOLD_MS = 200;
+
+/**
+ * Keeps one circuit in step with the fleet's. One instance at a time may probe, so the fleet sends `maxProbes` in all
+ * and no admission waits for Redis. At first it is the one that opened the circuit; an idle one hands the right on.
+ */
+export class SharedCircuit implements Fleet {
+  readonly #circuit: Circuit;
+  readonly #member: Member;
+  readonly #name: string;
+  #notice: Notice | undefined;
+  /** The decision that the circuit is in, whoever made it. */
+  #decision: Decision | undefined;
+  /** Set until Redis has that decision. */
+  #unsent: { manual: boolean } | undefined;
+  /** The notice under which this instance gave up probing. */
+  #yielded: Notice | undefined;
+  #usedAt = -Infinity;
+  #askedAt = -Infinity;
+
+  constructor(circuit: Circuit, member: Member) {
+    this.#circuit = circuit;
+    this.#member = member;
+    this.#name = circuit.settings.name;
+  }
+
+  mayProbe(): boolean {
+    if (!this.#member.online || this.#unsent !== undefined || this.#isProber()) {
+      this.#usedAt = this.#member.board.now();
+      return true;
+    }
+    if (steadyClock.now() - this.#askedAt >= ASK_EVERY_MS) {
+      this.#askedAt = steadyClock.now();
+      this.#send({ do: 'ask', name: this.#name, by: this.#member.id });
+    }
+    return false;
+  }
+
+  changed(manual: boolean): void {
+    const { open, forced, leftMs, openings } = this.#circuit.shared;
+    const now = this.#member.board.now();
+    // It follows whatever this instance has seen, however rough its idea of Redis's time.
+    const at = Math.max(now, (this.#decision?.at ?? 0) + 1, (this.#notice?.at ?? 0) + 1);
+    this.#decision = {
+      name: this.#name,
+      open,
+      forced,
+      openings,
+      at,
+      until: Math.ceil(now + leftMs),
+      prober: this.#member.id,
+    };
+    this.#unsent = { manual: manual || (this.#unsent?.manual ?? false) };
+    if (this.#member.online) this.flush().catch(this.#member.failed);
+  }
+
+  /** Redis has no decision on this circuit, as after a restart: it gets ours. */
+  forgotten(): void {
+    const decision = this.#decision;
+    this.#notice = undefined;
+    if (decision !== undefined) this.#unsent ??= { manual: decision.forced };
+  }
+
+  async flush(): Promise<void> {
+    const unsent = this.#unsent;
+    if (unsent === undefined) return;
+    const decision = this.#decision as Decision;
+    const notice = await this.#member.board.write({ do: 'decide', name: this.#name, decision, manual: unsent.manual });
+    if (this.#unsent === unsent) this.#unsent = undefined;
+    if (notice !== undefined) this.#member.heard(notice);
+  }
+
+  /** Takes the newest notice on this circuit. */
+  receive(notice: Notice): void {
+    const before = this.#notice;
+    this.#notice = notice;
+    // Our own decision is on its way, and Redis's answer to it will say which one stands.
+    if (this.#unsent !== undefined || this.#circuit.fleet !== this) return;
+    const now = this.#member.board.now();
+    if (!sameTerm(before, notice)) this.#usedAt = Math.max(now, notice.until);
+    const { name, open, forced, openings, at, until, prober } = notice;
+    const known = this.#decision;
+    this.#decision = { name, open, forced, openings, at, until, prober };
+    if (known?.at !== at || known.open !== open || known.forced !== forced || known.until !== until) {
+      this.#circuit.adopt({ open, forced, openings, leftMs: Math.max(0, until - now) });
+    }
+    if (notice.wantedBy !== undefined && notice !== before && this.#isProber())
+      this.#answer(notice, notice.wantedBy, now);
+  }
+
+  #isProber(): boolean {
+    const notice = this.#notice;
+    return notice === undefined || (notice.prober === this.#member.id && !sameTerm(this.#yielded, notice));
+  }
+
+  #answer(notice: Notice, to: string, now: number): void {
+    const request = { name: this.#name, by: this.#member.id };
+    if (this.#circuit.probing || now - this.#usedAt < HOLD_MS * 2 ** notice.handovers) {
+      this.#send({ do: 'keep', ...request });
+    } else {
+      this.#yielded = notice;
+      this.#send({ do: 'hand', ...request, to });
+    }
+  }
+
+  #send(request: Parameters<Board['write']>[0]): void {
+    this.#member.board
+      .write(request)
+      .then((notice) => {
+        if (notice !== undefined) return this.#member.heard(notice);
+        this.forgotten();
+        return this.flush();
+      })
+      .catch((cause) => {
+        // If the handover never arrived, nobody else has the right.
+        this.#yielded = undefined;
+        this.#member.failed(cause);
+      });
+  }
+}
+
+function sameTerm(a: Notice | undefined, b: Notice): boolean {
+  return a?.at === b.at && a.handovers === b.handovers;
+}

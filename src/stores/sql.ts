@@ -1,0 +1,110 @@
+import { type KeyRecord, sealRecord } from '../auth/key-record.js';
+import type { KeyQuery } from '../auth/key-store.js';
+import { StoreError } from '../core/errors.js';
+import { is, type Rules } from '../core/options.js';
+import type { ErrorListener } from '../core/report.js';
+
+/** The options that the SQLite and PostgreSQL stores share. */
+export interface SqlStoreOptions {
+  /**
+   * The tables are named `keys` and `migrations`, after this.
+   * @default 'gatepack_'
+   */
+  tablePrefix?: string;
+  /**
+   * With `false`, `open` creates and alters nothing, and refuses a database that is not up to date.
+   * @default true
+   */
+  migrate?: boolean;
+  /**
+   * How long last-used times are gathered before they are written.
+   * @default 10_000
+   */
+  lastUsedFlushMs?: number;
+  /** Hears of failures in the background. By default they go to standard error. */
+  onError?: ErrorListener;
+}
+
+export const DEFAULT_TABLE_PREFIX = 'gatepack_';
+
+export const SQL_RULES: Rules<SqlStoreOptions> = {
+  // PostgreSQL cuts names at 63 bytes, and the longest that we add is 16.
+  tablePrefix: is.matching('up to 40 letters, digits and underscores', /^\w{0,40}$/),
+  migrate: is.boolean,
+  lastUsedFlushMs: is.timeout,
+  onError: is.function,
+};
+
+const FIELDS = {
+  id: 'id',
+  hash: 'hash',
+  name: 'name',
+  display_prefix: 'displayPrefix',
+  company_id: 'companyId',
+  org_id: 'orgId',
+  project_id: 'projectId',
+  permissions: 'permissions',
+  active: 'active',
+  created_at: 'createdAt',
+  expires_at: 'expiresAt',
+  revoked_at: 'revokedAt',
+  last_used_at: 'lastUsedAt',
+  replaced_by: 'replacedBy',
+} as const satisfies Record<string, keyof KeyRecord>;
+
+export type Column = keyof typeof FIELDS;
+export type Row = Record<Column, unknown>;
+
+export const COLUMNS = Object.keys(FIELDS) as Column[];
+export const REVISABLE: Column[] = ['name', 'permissions', 'active', 'expires_at', 'revoked_at', 'replaced_by'];
+
+export function toRow(record: KeyRecord): Row {
+  return Object.fromEntries(COLUMNS.map((column) => [column, record[FIELDS[column]] ?? null])) as Row;
+}
+
+/** Reads either database's forms: times as text or as epoch milliseconds, permissions as a list or as JSON. */
+export function toRecord(row: Row): KeyRecord {
+  const record: Record<string, unknown> = {};
+  for (const column of COLUMNS) {
+    const value = typeof row[column] === 'bigint' ? Number(row[column]) : row[column];
+    if (value !== null) record[FIELDS[column]] = column.endsWith('_at') ? new Date(value as string | number) : value;
+  }
+  if (typeof record.permissions === 'string') record.permissions = JSON.parse(record.permissions);
+  record.active = record.active === true || record.active === 1;
+  return sealRecord(record as unknown as KeyRecord);
+}
+
+/** The end of a SELECT for one page, and its values. `mark` gives the n-th placeholder. */
+export function pageClause(
+  query: KeyQuery & { limit: number },
+  mark: (position: number) => string,
+): [string, string[]] {
+  const tests = Object.entries({
+    'id >': query.cursor ?? '',
+    'company_id =': query.companyId,
+    'org_id =': query.orgId,
+    'project_id =': query.projectId,
+  }).filter((test): test is [string, string] => test[1] !== undefined);
+  const where = tests.map(([test], index) => `${test} ${mark(index + 1)}`).join(' AND ');
+  return [`WHERE ${where} ORDER BY id LIMIT ${query.limit}`, tests.map(([, value]) => value)];
+}
+
+/** Whether migrations are due. Throws if the database cannot be used, or needs them and may not have them. */
+export function needsMigration(version: number, latest: number, allowed: boolean): boolean {
+  if (version > latest) {
+    const message = `The key tables are at version ${version}, and this gatepack knows up to ${latest}. Upgrade gatepack.`;
+    throw new StoreError('store_too_new', message);
+  }
+  if (version === latest || allowed) return version < latest;
+  const found =
+    version === 0 ? 'This database has no key tables' : `The key tables are at version ${version} of ${latest}`;
+  throw new StoreError('store_not_migrated', `${found}. If it is the right database, run "gatepack migrate".`);
+}
+
+/** The migrations that follow `version`, each with the row that records it. */
+export function migrationsAfter(version: number, steps: readonly string[], ledger: string): string {
+  return steps
+    .map((step, index) => `${step.trim()}\nINSERT INTO ${ledger} (version) VALUES (${index + 1});\n`)
+    .slice(version)
+    .join('\n');
+}

@@ -1,0 +1,83 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { StoreError } from '../../core/errors.js';
+
+export type SqlValue = string | number | null;
+
+export interface SqliteStatement {
+  run(...values: SqlValue[]): unknown;
+  all(...values: SqlValue[]): unknown[];
+}
+
+/** What node:sqlite, better-sqlite3 and libsql have in common. */
+export interface SqliteDatabase {
+  exec(sql: string): unknown;
+  prepare(sql: string): SqliteStatement;
+  close(): unknown;
+}
+
+const DRIVERS = ['node:sqlite', 'better-sqlite3', 'libsql'];
+const LOCK_WAIT_MS = 10_000;
+
+/** Opens a file with the first driver that is there and loads. */
+export async function openFile(path: string): Promise<SqliteDatabase> {
+  let broken: unknown;
+  for (const name of DRIVERS) {
+    let Database: new (path: string) => SqliteDatabase;
+    try {
+      const driver = await import(name);
+      Database = driver.DatabaseSync ?? driver.default;
+      // A native addon that was never built fails only here.
+      new Database(':memory:').close();
+    } catch (error) {
+      if (!/NOT_FOUND|UNKNOWN_BUILTIN/.test((error as NodeJS.ErrnoException).code ?? '')) broken = error;
+      continue;
+    }
+    return new Database(path);
+  }
+  const message =
+    'No SQLite driver could be loaded. Run "npm install libsql", or use Node 22.13 or later, which has one.';
+  throw new StoreError('store_driver_missing', message, broken);
+}
+
+/** Tries again while another process holds the lock. SQLite's own waiting would stop every request meanwhile. */
+export async function whenUnlocked<T>(work: () => T): Promise<T> {
+  const deadline = performance.now() + LOCK_WAIT_MS;
+  for (;;) {
+    try {
+      return work();
+    } catch (error) {
+      if (!/database is locked/.test(String(error)) || performance.now() > deadline) throw error;
+      await sleep(20 + Math.random() * 30);
+    }
+  }
+}
+
+/** Runs `work` as one write, or as part of the transaction that the handle's owner has open. */
+export function transact<T>(database: SqliteDatabase, work: () => T): Promise<T> {
+  return whenUnlocked(() => {
+    const [commit, rollback] = begin(database);
+    try {
+      const result = work();
+      database.exec(commit);
+      return result;
+    } catch (error) {
+      try {
+        database.exec(rollback);
+      } catch {
+        // After a full disk and the like, SQLite has rolled back by itself.
+      }
+      throw error;
+    }
+  });
+}
+
+function begin(database: SqliteDatabase): [commit: string, rollback: string] {
+  try {
+    database.exec('BEGIN IMMEDIATE');
+    return ['COMMIT', 'ROLLBACK'];
+  } catch (error) {
+    if (!/within a transaction/.test(String(error))) throw error;
+    database.exec('SAVEPOINT gatepack');
+    return ['RELEASE gatepack', 'ROLLBACK TO gatepack; RELEASE gatepack'];
+  }
+}

@@ -1,0 +1,15 @@
+import { InputError } from '../core/errors.js';
+import { decodeText } from './charset.js';
+
+/** Decodes a file as editors save it: UTF-8 or UTF-16, with a mark or without. `what` starts the message of a fault. */
+export function decodeFile(bytes: Buffer, what: string): string {
+  try {
+    return decodeText(bytes, bytes[0] === 0 || bytes[1] === 0 ? 'utf-16' : undefined);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    const where = error.place === undefined ? '' : ` at line ${error.place.line}, column ${error.place.column}`;
+    throw new InputError(error.code, `${what} is not valid UTF-8 or UTF-16${where}. Save it as UTF-8.`, {
+      place: error.place,
+    });
+  }
+}

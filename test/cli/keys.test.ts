@@ -1,0 +1,194 @@
+import { execFile } from 'node:child_process';
+import { existsSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { fileURLToPath } from 'node:url';
+import { promisify } from 'node:util';
+import { hashKey } from 'gatepack';
+import { SqliteKeyStore } from 'gatepack/sqlite';
+import { describe, expect, test } from 'vitest';
+import { main } from '../../src/cli/main.js';
+import { closing, databaseUrl, newSchema, tempFolder, withPostgres } from '../support/needs.js';
+
+const BIN = fileURLToPath(new URL('../../dist/cli/bin.js', import.meta.url));
+
+function command(db = join(tempFolder(), 'keys.db'), common = []) {
+  const run = async (line, input = '') => {
+    const [out, err] = [[], []];
+    const terminal = {
+      env: { GATEPACK_DB: db },
+      stdin: Readable.from([Buffer.from(input)]),
+      print: (text) => out.push(text),
+      warn: (text) => err.push(text),
+    };
+    const code = await main([...(Array.isArray(line) ? line : line.split(' ')), ...common], terminal);
+    return { code, out: out.join('\n'), err: err.join('\n') };
+  };
+  return { db, run, json: async (line, input) => JSON.parse((await run(`${line} --json`, input)).out) };
+}
+
+function lifecycle(open) {
+  test('a key is created, listed, shown, rotated and revoked', async () => {
+    const { run, json } = open();
+    const { key, record } = await json(
+      'keys create --company acme --name ci --permission a,b --permission c --expires 90d',
+    );
+    expect(record).toMatchObject({ companyId: 'acme', name: 'ci', permissions: ['a', 'b', 'c'] });
+    expect(record.hash).toBeUndefined();
+    expect((new Date(record.expiresAt) - Date.now()) / 86_400_000).toBeCloseTo(90, 2);
+    await run('keys create --company other --name x');
+    expect(await json('keys list --company acme')).toEqual([record]);
+    expect(await json(`keys show ${record.id}`)).toEqual(record);
+
+    const next = await json(`keys rotate ${record.id} --grace 1h`);
+    expect((await json(`keys revoke ${next.record.id}`)).revokedAt).toBeDefined();
+    const table = (await run('keys list')).out;
+    expect(table).toMatch(/^ID +KEY +NAME +COMPANY +STATUS.*\n.*in grace.*\n.*active.*\n.*revoked.*$/);
+    expect(table).not.toContain(key);
+    expect(await run(`keys revoke ${key}`)).toMatchObject({
+      code: 1,
+      err: expect.stringMatching(/^gatepack: No key has this id(?!.*gp_)/),
+    });
+  });
+
+  test('an import that meets a stored key names its line, and stores nothing', async () => {
+    const { run, json } = open();
+    await run('keys import --company acme', 'old-key');
+    const failed = await run('keys import --company acme', 'new-key\n\nold-key\n');
+    expect(failed).toMatchObject({ code: 1, err: expect.stringContaining('Line 3: this key is in the store already') });
+    expect(await json('keys list')).toHaveLength(1);
+  });
+
+  test('reading commands create nothing, and migrate does', async () => {
+    const { run, db } = open();
+    for (const line of ['keys list', 'keys show a', 'keys revoke a', 'keys rotate a']) {
+      expect(await run(line)).toMatchObject({ code: 1, err: expect.stringMatching(/no database at|no key tables/) });
+    }
+    expect((await run('migrate --sql')).out).toContain('CREATE TABLE');
+    expect(existsSync(db)).toBe(false);
+    expect((await run('migrate')).code).toBe(0);
+    expect(await run('keys list')).toEqual({ code: 0, out: 'There are no keys.', err: '' });
+  });
+}
+
+describe('on SQLite', () => lifecycle(command));
+withPostgres('on PostgreSQL', () => lifecycle(() => command(databaseUrl, ['--schema', newSchema()])));
+
+test('commands that start at once on a new file all succeed, while a server has it open or not', async () => {
+  const { db } = command();
+  const create = () =>
+    promisify(execFile)(process.execPath, [BIN, 'keys', 'create', '--db', db, '--company=a', '--name=n', '--json']);
+  await Promise.all([1, 2, 3, 4].map(create));
+  const store = closing(await SqliteKeyStore.open(db));
+  expect(store.findByHash(hashKey(JSON.parse((await create()).stdout).key))).toBeDefined();
+  expect((await store.list()).keys).toHaveLength(5);
+  await expect(promisify(execFile)(process.execPath, [BIN, 'keys'])).rejects.toMatchObject({ code: 2 });
+});
+
+test.each([
+  ['keys craete', 'Did you mean "keys create"?'],
+  ['list', 'Did you mean "keys list"?'],
+  ['keys create --name a', 'needs --company'],
+  ['keys create --name --company a', '--name needs a value'],
+  ['keys create --name a --company b --permissions c', 'Did you mean --permission?'],
+  ['keys create --name a --name b', 'given twice'],
+  ['keys create --name a --company b --expires 90', '--expires must be'],
+  ['keys create --name a --company b --expires 6M', '--expires must be'],
+  ['keys create --name a --company b --expires 01/02/2999', '--expires must be'],
+  ['keys create --name a --company b --expires 2999-02-30', '--expires must be'],
+  ['keys create --name a --company b --expires 2999-02-01T10:00', '--expires must be'],
+  ['keys create --name a --company b --expires 2001-02-03', 'in the past'],
+  ['keys create --name a\x1b[2J --company b', '--name must be'],
+  ['keys revoke', 'Usage: gatepack keys revoke <id>'],
+  ['keys revoke a b', 'Usage:'],
+  ['keys list --db mysql://me:hunter2@db', 'file path or a postgres:// URL'],
+])('"%s" is one line and exit code 2', async (line, message) => {
+  const { run, db } = command();
+  const { code, err, out } = await run(line);
+  expect([code, out, existsSync(db)]).toEqual([2, '', false]);
+  expect(err).toContain(message);
+  expect(err).not.toMatch(/\n|hunter2/);
+});
+
+test('help lists the commands, and the flags of each', async () => {
+  const { run } = command();
+  expect(await run('--help')).toMatchObject({ code: 0, out: expect.stringContaining('keys rotate <id>') });
+  expect((await run('keys rotate -h')).out).toContain('--grace <span>');
+  expect((await run('--version')).out).toMatch(/^\d+\.\d+\.\d+/);
+});
+
+test("a stored name cannot drive the reader's terminal", async () => {
+  const { run, db, json } = command();
+  const { record } = await json('keys create --company a --name n');
+  const store = closing(await SqliteKeyStore.open(db));
+  const name = '\x1b[2J\x9b\u202eevil\n';
+  await store.create({ ...(await store.get(record.id)), id: 'k', hash: 'h', name });
+  for (const line of ['keys list', 'keys show k', 'keys show k --json'])
+    expect((await run(line)).out.replaceAll('\n', '')).not.toMatch(/\p{C}/u);
+  expect((await json('keys show k')).name).toBe(name);
+});
+
+describe('import', () => {
+  const hash = hashKey('secret');
+  const csv = `hash,name,company,permissions,expires\n${hash},Zoë,acme,"a,b",2999-01-31\n`;
+  const object = JSON.stringify({
+    key: 'secret',
+    name: 'Zoë',
+    companyId: 'acme',
+    orgId: null,
+    permissions: ['a', 'b'],
+    expiresAt: '2999-01-31T01:00+01:00',
+  });
+
+  test.each([
+    ['CSV', csv],
+    [
+      'CSV from Excel',
+      `\ufeffsep=;\r\nHash; Name ;Company ID;Permissions;Expires at;\r\n;;;;;\r\n${hash.toUpperCase()};"Zoë";acme;a b;2999/1/31;\r\n`,
+    ],
+    ['UTF-16', Buffer.from(`\ufeff${csv}`, 'utf16le')],
+    [
+      'a database export',
+      `key_hash\tname\tcompany_id\tpermissions\texpires_at\n${hash}\tZoë\tacme\t{a,b}\t2999-01-31 00:00:00+00`,
+    ],
+    ['JSON Lines', `${object}\n\n`],
+    ['JSON', `[\n${object}\n]`],
+    [
+      'a plain list',
+      `# keys\n${hash}\n`,
+      ' --as hashes --name Zoë --company acme --permission a,b --expires 2999-01-31',
+    ],
+  ])('reads %s', async (_, content, flags = '') => {
+    const { run, db } = command();
+    writeFileSync(`${db}.txt`, content);
+    expect(await run(`keys import ${db}.txt${flags}`)).toMatchObject({ code: 0, out: 'Imported 1 key.' });
+    const stored = closing(await SqliteKeyStore.open(db)).findByHash(hash);
+    expect(stored).toMatchObject({
+      name: 'Zoë',
+      companyId: 'acme',
+      permissions: ['a', 'b'],
+      expiresAt: new Date('2999-01-31'),
+    });
+  });
+
+  test.each([
+    [hash, 'Line 1: this could be a key or a hash'],
+    ['secret\nsecret', 'Line 2: this is the same key as line 1'],
+    ['a\nsecret key', 'Line 2: key must be'],
+    ['secret,acme', 'Line 1: the name of field 1 is not known'],
+    ['key,revoked\nsecret,yes', 'Line 1: the name of field 2 is not known'],
+    ['hash,name\n\nsecret,a', 'Line 3: hash must be a SHA-256'],
+    ['key,expires\na,2999-01-01\nb,secret', 'Line 3: expires must be'],
+    ['key,expires\nsecret', 'Line 2: it has 1 cells'],
+    ['key,name\nsecret,"open', 'Line 2: a quote'],
+    ['{"key":"a"}\n{"key":secret}', 'Line 2: the JSON is not valid at column 8'],
+    [Buffer.from('key,name\nsecret,Zo\xeb', 'latin1'), 'not valid UTF-8 or UTF-16 at line 2, column 10'],
+    ['\n', 'no keys'],
+  ])('refuses %j, with its place and without its text', async (input, message) => {
+    const { run, db } = command();
+    const { code, err } = await run('keys import --company acme', input);
+    expect([code, existsSync(db)]).toEqual([1, false]);
+    expect(err).toContain(message);
+    expect(err).not.toContain('secret');
+  });
+});

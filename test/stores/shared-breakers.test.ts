@@ -1,0 +1,188 @@
+import { BreakerRegistry } from 'gatepack';
+import { RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
+import { Cluster } from 'ioredis';
+import { createCluster } from 'redis';
+import { expect, test, vi } from 'vitest';
+import { closing, REDIS_CLIENTS, uniqueName, withOwnServers, withRedis } from '../support/needs.js';
+import { freePort, startRedis } from '../support/services.js';
+import { eventually, sleep } from '../support/time.js';
+
+function fleet(connect, defaults) {
+  const prefix = uniqueName();
+  const join = async () => {
+    const registry = new BreakerRegistry({ defaults: { failureThreshold: 1, ...defaults } });
+    const onError = vi.fn();
+    const sharing = closing(await shareBreakers(registry, await connect(), { prefix, onError }));
+    return Object.assign(registry.getOrCreate('pay'), { registry, sharing, onError });
+  };
+  return { prefix, join, of: (count) => Promise.all(Array.from({ length: count }, join)) };
+}
+
+const agree = (breakers, state, forced = false) =>
+  eventually(() =>
+    expect(breakers.map((breaker) => [breaker.state, breaker.forced])).toEqual(breakers.map(() => [state, forced])),
+  );
+const online = (breakers, expected) =>
+  eventually(() => expect(breakers.map(({ sharing }) => sharing.online)).not.toContain(!expected));
+
+async function permitFrom(breaker) {
+  return eventually(() => breaker.tryAcquire() ?? expect.unreachable());
+}
+
+for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
+  withRedis(`shareBreakers on ${name}`, () => {
+    test('a trip and each manual override reach the others, and an instance that starts later', async () => {
+      const { of, join } = fleet(connect);
+      const [a, b] = await of(2);
+      const heard = [];
+      b.onStateChange(({ to, reason }) => heard.push(`${to} ${reason}`));
+      a.recordFailure();
+      await agree([a, b], 'open');
+      const late = await join();
+      expect(late.state).toBe('open');
+      expect(Math.abs(late.retryAfterMs - a.retryAfterMs)).toBeLessThan(2000);
+      expect(late.registry.getOrCreate('other').state).toBe('closed');
+
+      late.forceClosed();
+      await agree([a, b, late], 'closed', true);
+      a.forceOpen();
+      await agree([a, b, late], 'open', true);
+      a.reset();
+      await agree([a, b, late], 'closed');
+      expect(heard).toEqual(['open shared', 'closed shared', 'open shared', 'closed shared']);
+    });
+
+    test('the fleet as a whole sends maxProbes, and shares their outcome', async () => {
+      const all = await fleet(connect, { openDurationMs: 300, maxProbes: 2 }).of(4);
+      const probesIn = async (ms) => {
+        const permits = [];
+        for (let waited = 0; waited < ms; waited += 20)
+          permits.push(
+            ...(await sleep(
+              20,
+              all.map((breaker) => breaker.tryAcquire()),
+            )),
+          );
+        return permits.filter(Boolean);
+      };
+      for (const breaker of all) breaker.recordFailure();
+      await agree(all, 'half-open');
+      const first = await probesIn(1300);
+      expect(first).toHaveLength(2);
+      first[0].failure();
+      await agree(all, 'open');
+      await agree(all, 'half-open');
+      const second = await probesIn(200);
+      expect(second).toHaveLength(2);
+      for (const permit of second) permit.success();
+      await agree(all, 'closed');
+    });
+
+    test.each(['idle', 'gone'])('an instance with traffic takes over from a prober that is %s', async (how) => {
+      const [a, b] = await fleet(connect, { openDurationMs: 20, successThreshold: 1 }).of(2);
+      a.recordFailure();
+      await agree([a, b], 'half-open');
+      if (how === 'gone') await a.sharing.close();
+      expect(b.tryAcquire()).toBeUndefined();
+      const permit = await permitFrom(b);
+      if (how === 'idle') expect(a.tryAcquire()).toBeUndefined();
+      permit.success();
+      await agree(how === 'idle' ? [a, b] : [b], 'closed');
+    });
+
+    test('decisions that cross end in agreement, and a trip does not undo forceClosed', async () => {
+      const [a, b, c] = await fleet(connect).of(3);
+      a.forceClosed();
+      b.recordFailure();
+      c.recordFailure();
+      await agree([a, b, c], 'closed', true);
+      a.forceOpen();
+      a.reset();
+      await agree([a, b, c], 'closed');
+    });
+
+    test('a decision in format 1 is read', async () => {
+      const { prefix, join } = fleet(connect);
+      const stored =
+        '{"name":"pay","open":true,"forced":true,"openings":0,"at":1,"until":1,"prober":"x","handovers":0,"revision":1}';
+      await (await REDIS_CLIENTS.ioredis()).hset(`${prefix}breakers:v1`, 'pay', stored);
+      expect(await join()).toMatchObject({ state: 'open', forced: true });
+    });
+  });
+
+  withOwnServers(`shareBreakers on ${name}, when Redis goes`, () => {
+    test('each instance carries on alone, and they agree again when it is back, empty', async () => {
+      const redis = closing(await startRedis(), 'remove');
+      const { of, join } = fleet(() => connect(redis.url), { openDurationMs: 20 });
+      const [a, b] = await of(2);
+      const others = [a, b].map(({ registry }) => registry.getOrCreate('held'));
+      others[0].forceOpen();
+      a.recordFailure();
+      await agree([a, b], 'half-open');
+      await agree(others, 'open', true);
+
+      await redis.kill();
+      await online([a, b], false);
+      expect(b.tryAcquire()).toBeDefined();
+      b.forceClosed();
+      expect(b.onError).toHaveBeenCalledTimes(1);
+
+      await redis.start();
+      await online([a, b], true);
+      await agree([a, b], 'closed', true);
+      const late = await join();
+      await agree([late.registry.getOrCreate('held')], 'open', true);
+    });
+
+    test('a Redis that stops answering does not keep a circuit from probing', async () => {
+      const redis = closing(await startRedis(), 'remove');
+      const [a, b] = await fleet(() => connect(redis.url), { openDurationMs: 20, successThreshold: 1 }).of(2);
+      a.recordFailure();
+      await agree([a, b], 'half-open');
+      redis.freeze();
+      (await permitFrom(b)).success();
+      redis.thaw();
+      await agree([a, b], 'closed');
+    });
+  });
+}
+
+withOwnServers('on Redis Cluster', () => {
+  test('limits and breakers work through both clients', async () => {
+    const nodes = [];
+    for (const slots of [
+      [0, 8191],
+      [8192, 16383],
+    ]) {
+      const bus = await freePort();
+      const node = closing(
+        await startRedis(['--cluster-enabled', 'yes', '--cluster-port', bus, '--cluster-announce-ip', '127.0.0.1']),
+        'remove',
+      );
+      const admin = await REDIS_CLIENTS.ioredis(node.url);
+      await admin.cluster('ADDSLOTSRANGE', ...slots);
+      if (nodes[0]) await admin.cluster('MEET', '127.0.0.1', nodes[0].port, nodes[0].bus);
+      nodes.push({ ...node, bus, admin });
+    }
+    for (const { admin } of nodes)
+      await eventually(async () => expect(await admin.cluster('INFO')).toContain('cluster_state:ok'), 15_000);
+    const clients = [
+      closing(new Cluster([{ host: '127.0.0.1', port: nodes[0].port }]), 'disconnect'),
+      closing(await createCluster({ rootNodes: [{ url: nodes[0].url }] }).connect(), 'destroy'),
+    ];
+
+    const quota = { limit: 1, windowMs: 60_000, burst: 1 };
+    for (const [index, client] of clients.entries()) {
+      const store = new RedisRateLimitStore(client);
+      for (const key of 'abcdefgh') expect((await store.take(key, quota, 1)).allowed).toBe(index === 0);
+    }
+    for (const { admin } of nodes) expect(await admin.dbsize()).toBeGreaterThan(0);
+
+    const waiting = [...clients];
+    const [a, b] = await fleet(() => waiting.pop()).of(2);
+    a.recordFailure();
+    await agree([a, b], 'open');
+    b.reset();
+    await agree([a, b], 'closed');
+  }, 40_000);
+});
