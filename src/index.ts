@@ -48,6 +48,8 @@ export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience
 export { markOutcome } from './resilience/outcome.js';
 export { MemoryRateLimitStore, type Quota, type RateLimitStore, type Taken } from './resilience/rate-store.js';
 export { BreakerRegistry, type RegistryOptions } from './resilience/registry.js';
+export { type RetryOptions, retry } from './resilience/retry.js';
+export { RetryBudget, type RetryBudgetOptions } from './resilience/retry-budget.js';
 export {
   type Counts,
   consecutiveFailures,

@@ -17,6 +17,8 @@ export interface RequestContext {
   readonly tenant: Tenant | undefined;
   /** Milliseconds since 1970. */
   readonly deadline: number | undefined;
+  /** Where pino-http and the like leave the request's logger. */
+  readonly logHolder: { log?: unknown } | undefined;
 }
 
 // It costs nothing until `requestContext()` first runs it.

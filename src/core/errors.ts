@@ -19,6 +19,10 @@ export class GatepackError<Code extends string = string> extends Error {
   readonly expose: boolean;
   /** The text that a problem document gives the caller. */
   readonly detail: string | undefined;
+  /** On an error from the HTTP client: the call, with no query in its URL. */
+  declare readonly request?: { readonly method: string; readonly url: string };
+  /** On an error from the HTTP client: how many times the call was tried. */
+  declare readonly attempts?: number;
 
   constructor(code: Code, message: string, init: ErrorInit) {
     const limit = Error.stackTraceLimit;
@@ -45,7 +49,7 @@ export function retryHeaders(ms: number): Record<string, string> {
 }
 
 /** A mistake in the app's own code: a bad option, or middlewares in the wrong order. */
-export class SetupError extends GatepackError<'invalid_option' | 'invalid_setup'> {
+export class SetupError extends GatepackError<'invalid_option' | 'invalid_setup' | 'header_missing' | 'client_closed'> {
   constructor(code: SetupError['code'], message: string, cause?: unknown) {
     super(code, message, { status: 500, cause });
   }
@@ -180,6 +184,7 @@ const LIMIT_STATUS = {
   overloaded: 503,
   queue_timeout: 503,
   rate_limit_unavailable: 503,
+  rate_limit_wait: 503,
 };
 
 /** 429 if the caller is over its share, 503 if the service is. */

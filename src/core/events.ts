@@ -16,6 +16,23 @@ export interface StateChange {
   readonly at: Date;
 }
 
+/** Which call of which HTTP client an event is about. */
+export interface ClientCallInfo {
+  readonly client: string;
+  readonly requestType: string | undefined;
+  readonly method: string;
+  readonly origin: string;
+  /** Without the query. */
+  readonly path: string;
+}
+
+/** How a call or one of its attempts ended: with a status, an error's kind, or both. */
+export interface ClientCallEnd {
+  readonly durationMs: number;
+  readonly status: number | undefined;
+  readonly error: string | undefined;
+}
+
 /** Everything that the pack tells its subscribers. Later releases may add types and fields. */
 export type GatepackEvent =
   | { type: 'auth'; method: 'api_key' | 'jwt'; result: string; companyId?: string }
@@ -23,6 +40,18 @@ export type GatepackEvent =
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused' }
   | ({ type: 'breaker_state' } & StateChange)
   | { type: 'concurrency'; name: string; active: number; queued: number }
+  | {
+      type: 'client_attempt_start';
+      call: ClientCallInfo;
+      resends: number;
+      setHeader(name: string, value: string): void;
+    }
+  | ({ type: 'client_attempt'; call: ClientCallInfo; sentBytes?: number; receivedBytes?: number } & ClientCallEnd)
+  | ({ type: 'client_call'; call: ClientCallInfo; attempts: number } & ClientCallEnd)
+  | { type: 'client_retry'; call: ClientCallInfo; waitMs: number }
+  | { type: 'client_budget_exhausted'; call: ClientCallInfo }
+  | { type: 'client_cache'; call: ClientCallInfo; result: 'HIT' | 'MISS' | 'STALE' | 'REVALIDATED' }
+  | { type: 'client_cache_size'; client: string; entries: number; bytes: number }
   | { type: 'fault'; error: GatepackError };
 
 const stream = channel('gatepack');

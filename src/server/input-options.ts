@@ -1,8 +1,9 @@
 import { constants } from 'node:buffer';
 import { is, optionError, type Rules } from '../core/options.js';
+import type { AjvOption } from '../validation/compile-schema.js';
 import type { JsonLimits } from '../validation/json-hazards.js';
 import { TYPE_PATTERN, typeMatcher } from '../validation/media-type.js';
-import { A_SCHEMA, type AjvOption, type Schema } from '../validation/schema.js';
+import { A_SCHEMA, type Schema } from '../validation/schema.js';
 import type { Rejecting } from './binding.js';
 
 export interface InputOptions<Handler> extends Rejecting<Handler> {

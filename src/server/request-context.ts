@@ -30,6 +30,7 @@ export function contextRunner(
       const sent = req.headers[name];
       const id = typeof sent === 'string' && SANE_ID.test(sent) ? sent : randomUUID();
       state.requestId = id;
+      state.logHolder = req;
       res.setHeader(header, id);
       // Koa's error handler removes every header.
       onHead(res, () => res.headersSent || res.hasHeader(header) || res.setHeader(header, id));

@@ -7,6 +7,7 @@ import type { JsonLimits } from '../validation/json-hazards.js';
 export class RequestState implements RequestContext {
   requestId: string | undefined;
   deadline: number | undefined;
+  logHolder: object | undefined;
 
   /** The truth about the caller. `req.tenant` is only a copy, which other libraries also write to. */
   tenant: Tenant | undefined;

@@ -1,10 +1,7 @@
-import type { Ajv, AnySchema, ErrorObject, Options } from 'ajv';
 import { type Awaitable, andThen, type MaybePromise } from '../core/async.js';
 import type { SchemaFault } from '../core/errors.js';
-import { is, optionError, rule } from '../core/options.js';
+import { is, rule } from '../core/options.js';
 import { shorten } from '../core/text.js';
-import { type AjvCheck, compileWithAjv, toCheck } from './ajv.js';
-import { readsBackChanged } from './json-hazards.js';
 import { toPointer } from './place.js';
 
 interface StandardIssue {
@@ -25,9 +22,6 @@ export interface StandardSchema<Output = unknown> {
 /** A JSON Schema or a Standard Schema. */
 export type Schema = StandardSchema | object | boolean;
 
-/** Options for the pack's own ajv instances, or an instance of yours. */
-export type AjvOption = Options | Pick<Ajv, 'compile'>;
-
 export type Checked = { value: unknown; faults?: undefined } | { faults: SchemaFault[] };
 export type SchemaCheck = (value: unknown) => MaybePromise<Checked>;
 
@@ -37,37 +31,15 @@ export const A_SCHEMA = rule(
   (value) => isStandard(value) || typeof value === 'boolean' || (is.object.test(value) && !(value instanceof Promise)),
 );
 
-/** `coerce` is for input in which every value arrives as text: a query, or route parameters. */
-export function compileSchema(
-  owner: string,
-  name: string,
-  schema: Schema,
-  ajv?: AjvOption,
-  coerce = false,
-): SchemaCheck {
-  if (isStandard(schema)) {
-    const validate = validatorOf(schema);
-    return (value) =>
-      andThen(validate(value), (result) =>
-        result.issues ? { faults: capped(result.issues, faultsOfIssue) } : { value: result.value },
-      );
-  }
-  let check: AjvCheck;
-  try {
-    // The user's own instance does not coerce, or does so for bodies too, so it serves bodies alone.
-    if (ajv === undefined || !('compile' in ajv)) check = compileWithAjv(schema as AnySchema, coerce, ajv);
-    else check = coerce ? compileWithAjv(schema as AnySchema, true) : toCheck(ajv.compile(schema as AnySchema));
-  } catch (cause) {
-    throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
-  }
-  const plain = (value: unknown): Checked => {
-    const errors = check(value);
-    return errors === undefined ? { value } : { faults: capped(errors, faultsOfError) };
-  };
-  return coerce ? (value) => checkCoerced(plain, value as Record<string, unknown>) : plain;
+export function standardCheck(schema: StandardSchema): SchemaCheck {
+  const validate = validatorOf(schema);
+  return (value) =>
+    andThen(validate(value), (result) =>
+      result.issues ? { faults: capped(result.issues, faultsOfIssue) } : { value: result.value },
+    );
 }
 
-function isStandard(schema: unknown): schema is StandardSchema {
+export function isStandard(schema: unknown): schema is StandardSchema {
   return typeof (schema as StandardSchema | undefined)?.['~standard']?.validate === 'function';
 }
 
@@ -82,7 +54,7 @@ function validatorOf(schema: StandardSchema): StandardSchema['~standard']['valid
 }
 
 /** One more than the cap at most, so that the caller can tell that there were more. */
-function capped<T>(problems: readonly T[], faultsOf: (problem: T) => SchemaFault[]): SchemaFault[] {
+export function capped<T>(problems: readonly T[], faultsOf: (problem: T) => SchemaFault[]): SchemaFault[] {
   const faults = new Map<string, SchemaFault>();
   for (const problem of problems) {
     for (const { pointer, detail } of faultsOf(problem)) {
@@ -100,46 +72,4 @@ function faultsOfIssue(issue: StandardIssue): SchemaFault[] {
   if (code !== 'unrecognized_keys' || !Array.isArray(keys))
     return [{ pointer: toPointer(path), detail: issue.message }];
   return keys.slice(0, MAX_FAULTS + 1).map((key) => ({ pointer: toPointer([...path, key]), detail: 'is not allowed' }));
-}
-
-function faultsOfError({
-  instancePath,
-  keyword,
-  params,
-  message = 'is not valid',
-  propertyName,
-}: ErrorObject): SchemaFault[] {
-  const at = (field: string, detail: string) => [{ pointer: instancePath + toPointer([field]), detail }];
-  const unexpected = params.additionalProperty ?? params.unevaluatedProperty;
-  if (params.missingProperty !== undefined) return at(params.missingProperty, 'is required');
-  if (unexpected !== undefined) return at(unexpected, 'is not allowed');
-  if (propertyName !== undefined) return at(propertyName, `has a name that ${message}`);
-  // Each of these two only sums up errors that are listed themselves.
-  if (keyword === 'propertyNames' || keyword === 'if') return [];
-  const allowed: unknown[] | undefined = keyword === 'const' ? [params.allowedValue] : params.allowedValues;
-  const detail = allowed ? `must be ${allowed.map((value) => JSON.stringify(value)).join(' or ')}` : message;
-  return [{ pointer: instancePath, detail }];
-}
-
-// ajv coerces as JavaScript does: a blank becomes 0, "0x10" becomes 16, and a long id is rounded.
-function checkCoerced(check: (value: unknown) => Checked, given: Record<string, unknown>): Checked {
-  const value = Object.fromEntries(
-    Object.entries(given).map(([field, text]) => [field, Array.isArray(text) ? [...text] : text]),
-  );
-  const faults = check(value).faults ?? [];
-  for (const [field, texts] of Object.entries(given)) {
-    const results = [value[field]].flat();
-    for (const [index, text] of [texts].flat().entries()) {
-      const detail = typeof results[index] === 'number' && typeof text === 'string' ? misreading(text) : undefined;
-      if (detail !== undefined)
-        faults.push({ pointer: toPointer(Array.isArray(texts) ? [field, index] : [field]), detail });
-    }
-  }
-  return faults.length === 0 ? { value } : { faults };
-}
-
-function misreading(text: string): string | undefined {
-  if (!/^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i.test(text.trim())) return 'must be a decimal number';
-  const exact = Number.isFinite(Number(text)) && !readsBackChanged(text.trim().replace('+', ''));
-  return exact ? undefined : 'is too large to read exactly';
 }

@@ -1,5 +1,5 @@
 import { BreakerRegistry } from 'gatepack';
-import { RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
+import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
 import { Cluster } from 'ioredis';
 import { createCluster } from 'redis';
 import { expect, test, vi } from 'vitest';
@@ -148,7 +148,7 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
 }
 
 withOwnServers('on Redis Cluster', () => {
-  test('limits and breakers work through both clients', async () => {
+  test('limits, the cache and breakers work through both clients', async () => {
     const nodes = [];
     for (const slots of [
       [0, 8191],
@@ -177,6 +177,13 @@ withOwnServers('on Redis Cluster', () => {
       for (const key of 'abcdefgh') expect((await store.take(key, quota, 1)).allowed).toBe(index === 0);
     }
     for (const { admin } of nodes) expect(await admin.dbsize()).toBeGreaterThan(0);
+
+    for (const store of clients.map((client) => new RedisCacheStore(client))) {
+      for (const key of 'abcdefgh') await store.set(key, 'caller', Buffer.from(key), 60_000);
+      expect([String(await store.get('h', 'caller')), (await store.size()).entries]).toEqual(['h', 8]);
+      await store.clear();
+      expect((await store.size()).entries).toBe(0);
+    }
 
     const waiting = [...clients];
     const [a, b] = await fleet(() => waiting.pop()).of(2);

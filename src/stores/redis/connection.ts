@@ -17,6 +17,8 @@ interface IoRedis extends Emitter {
   options: { keyPrefix?: string };
   eval(source: string, keys: number, ...rest: string[]): Promise<unknown>;
   evalsha(sha: string, keys: number, ...rest: string[]): Promise<unknown>;
+  /** On a cluster. */
+  nodes?(role: 'master'): IoRedis[];
   duplicate(): IoRedis;
   subscribe(channel: string): Promise<unknown>;
   disconnect(): void;
@@ -28,6 +30,9 @@ interface NodeRedis extends Emitter {
   options?: { keyPrefix?: string };
   eval(source: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
   evalSha(sha: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
+  /** On a cluster. */
+  masters?: unknown[];
+  nodeClient?(node: unknown): Promise<NodeRedis>;
   duplicate(): NodeRedis;
   connect(): Promise<unknown>;
   subscribe(channel: string, listener: (message: string) => void): Promise<unknown>;
@@ -97,6 +102,17 @@ export class Connection {
       if (!String(error).includes('NOSCRIPT')) throw error;
       return isIoRedis(client) ? client.eval(source, 1, key, ...args) : client.eval(source, named);
     }
+  }
+
+  /** A way to run a script that names no key, for each server that holds keys. */
+  async servers(): Promise<((source: string, args: string[]) => Promise<unknown>)[]> {
+    const client = this.#client;
+    if (isIoRedis(client))
+      return (client.nodes?.('master') ?? [client]).map((node) => (source, args) => node.eval(source, 0, ...args));
+    const nodes = await Promise.all(
+      client.masters?.map((master) => client.nodeClient?.(master) as Promise<NodeRedis>) ?? [client],
+    );
+    return nodes.map((node) => (source, args) => node.eval(source, { keys: [], arguments: args }));
   }
 
   /** Listens on a second connection, made with the client's own settings. */

@@ -1,0 +1,127 @@
+import { Agent } from 'undici';
+import type { RetryBudget } from '../resilience/retry-budget.js';
+import { HttpCache } from './cache/http-cache.js';
+import { type AnyDispatcher, createTransport } from './exchange.js';
+import { mergeHeaders } from './headers.js';
+import { attemptLayer } from './layers/attempt.js';
+import { authLayer } from './layers/auth.js';
+import { breakerLayer } from './layers/breaker.js';
+import { concurrencyLayer, limiterOf } from './layers/concurrency.js';
+import { fallbackLayer } from './layers/fallback.js';
+import { checkHooks, type Hooks, hooksLayer, listOf } from './layers/hooks.js';
+import { identityLayer, splitIdentity } from './layers/identity.js';
+import { logLayer } from './layers/log.js';
+import { rateLimitLayer } from './layers/rate-limit.js';
+import { redirectLayer } from './layers/redirect.js';
+import { budgetOf, retryLayer } from './layers/retry.js';
+import type { ClientOptions } from './options.js';
+import { chain, type Layer, type Next } from './request.js';
+
+/** What holds state. A derived client shares each part with its parent, unless it is given that option anew. */
+export interface Parts {
+  readonly dispatcher: AnyDispatcher;
+  /** The pool that this client made, and so must close. */
+  readonly ownAgent: Agent | undefined;
+  readonly budget: RetryBudget | false;
+  readonly auth: Layer | undefined;
+  readonly cache: HttpCache | undefined;
+  readonly breaker: Layer | undefined;
+  readonly rateLimit: Layer | undefined;
+  readonly concurrency: Layer | undefined;
+}
+
+export function createParts(given: ClientOptions, name: string, parent: Parts | undefined): Parts {
+  const part = <Option, Part>(
+    option: Option | false | undefined,
+    inherited: Part | undefined,
+    make: (option: Option) => Part,
+  ) => (option === undefined ? inherited : option === false ? undefined : make(option));
+  const ownAgent = given.dispatcher === undefined && parent === undefined ? new Agent() : undefined;
+  const budget = given.retry ? given.retry.budget : undefined;
+  return {
+    dispatcher: (given.dispatcher ?? parent?.dispatcher ?? ownAgent) as AnyDispatcher,
+    ownAgent,
+    budget: budget === undefined && parent !== undefined ? parent.budget : budgetOf(budget),
+    auth: part(given.auth, parent?.auth, authLayer),
+    cache: part(given.cache, parent?.cache, (options) => new HttpCache(options === true ? {} : options)),
+    breaker: part(given.breaker ?? (parent ? undefined : {}), parent?.breaker, breakerLayer),
+    rateLimit: part(given.rateLimit, parent?.rateLimit, rateLimitLayer),
+    concurrency: part(given.maxConcurrent, parent?.concurrency, (limit) =>
+      concurrencyLayer(limiterOf(limit, `client:${name}`)),
+    ),
+  };
+}
+
+/** Headers, identity and retry options are merged, hooks and layers added, and the rest replaced. */
+export function mergeOptions(parent: ClientOptions, given: ClientOptions): ClientOptions {
+  const defined = <T extends object>(options: T) =>
+    Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)) as T;
+  checkHooks(given.hooks ?? {});
+  const hooks = <Name extends keyof Hooks>(name: Name) =>
+    [parent.hooks?.[name] ?? [], given.hooks?.[name] ?? []].flat() as Hooks[Name];
+  const { statuses, exceptStatuses, ...inherited } = parent.retry || {};
+  const ownList = given.retry && (given.retry.statuses ?? given.retry.exceptStatuses);
+  return {
+    ...parent,
+    ...defined(given),
+    ...(given.retry && {
+      retry: { ...inherited, ...(!ownList && { statuses, exceptStatuses }), ...defined(given.retry) },
+    }),
+    headers: mergeHeaders(mergeHeaders({}, parent.headers), given.headers),
+    credentialHeaders: [...(parent.credentialHeaders ?? []), ...(given.credentialHeaders ?? [])],
+    identity: { ...parent.identity, ...defined(given.identity ?? {}) },
+    hooks: {
+      beforeRequest: hooks('beforeRequest'),
+      afterResponse: hooks('afterResponse'),
+      beforeRetry: hooks('beforeRetry'),
+    },
+    use: [...(parent.use ?? []), ...(given.use ?? [])],
+  };
+}
+
+/** Puts the layers in order, outermost first. The manual gives the reason for each place. */
+export function assemble(options: ClientOptions, parts: Parts): { send: Next; transport: Next } {
+  const { log, fallback, maxRedirects, retry = {}, hooks = {}, use = [], attemptTimeoutMs } = options;
+  const { identity, deadline, deadlineHeader, requiredHeaders } = splitIdentity(options.identity);
+  const hasHooks = listOf(hooks.beforeRequest).length + listOf(hooks.afterResponse).length > 0;
+  const layers = [
+    log && logLayer(log === true ? {} : log),
+    identityLayer(identity),
+    ...use.map(tamed),
+    fallback && fallbackLayer(fallback),
+    maxRedirects !== 0 && redirectLayer({ maxRedirects }),
+    parts.auth,
+    parts.cache?.layer,
+    retry && retryLayer({ ...retry, budget: parts.budget }, listOf(hooks.beforeRetry)),
+    parts.breaker,
+    parts.rateLimit,
+    parts.concurrency,
+    hasHooks && hooksLayer(hooks),
+    attemptLayer({
+      attemptTimeoutMs,
+      requiredHeaders,
+      deadlineHeader: deadline && (() => deadline() && deadlineHeader),
+    }),
+  ];
+  const transport = createTransport(parts.dispatcher);
+  return {
+    send: chain(
+      layers.filter((layer) => typeof layer === 'function'),
+      transport,
+    ),
+    transport,
+  };
+}
+
+/** The layers around a user's own count on a promise, and on header names in lower case. */
+function tamed(layer: Layer): Layer {
+  const isLowerCase = (name: string) => name === name.toLowerCase();
+  return async (request, next) =>
+    layer(request, async (changed) =>
+      next(
+        Object.keys(changed.headers).every(isLowerCase)
+          ? changed
+          : { ...changed, headers: mergeHeaders({}, changed.headers) },
+      ),
+    );
+}

@@ -1,0 +1,80 @@
+import { hash } from 'node:crypto';
+import { currentTenant } from '../../core/context.js';
+import { checkValue, is, required, secret } from '../../core/options.js';
+import { HookError } from '../errors.js';
+import type { ClientRequest } from '../request.js';
+import type { ResponseHeaders } from '../response.js';
+import { namesIn } from './directives.js';
+import type { CacheSettings, Policy } from './options.js';
+
+/** Both parts are hashes, so a store sees no URL and no secret. A change to their making is a change of format. */
+export interface Key {
+  /** What was asked for. A write to it drops every caller's entry. */
+  readonly resource: string;
+  /** Who asked, and how. */
+  readonly caller: string;
+}
+
+const A_KEY = secret(required(is.text));
+const digest = (data: string | Uint8Array) => hash('sha256', data, 'hex');
+
+export function resourceOf(request: ClientRequest, custom: CacheSettings['key']): string {
+  const { origin, pathname, search } = request.url;
+  if (custom === undefined) return digest(origin + pathname + search);
+  try {
+    const key = custom(request);
+    checkValue('cache', 'the result of key', key, A_KEY);
+    return digest(`${origin} ${key}`);
+  } catch (cause) {
+    throw new HookError(request, 'cache key', cause);
+  }
+}
+
+export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSettings['key']): Key {
+  const { method, headers, body } = request;
+  const tenant = currentTenant();
+  const whose = tenant && [tenant.companyId, tenant.orgId, tenant.projectId, tenant.subject];
+  const content =
+    body instanceof Uint8Array && custom === undefined ? [headers['content-type'], digest(body)] : undefined;
+  return {
+    resource: resourceOf(request, custom),
+    caller: digest(JSON.stringify([method, keyedHeaders(request, policy), whose, content])),
+  };
+}
+
+function keyedHeaders({ headers, call }: ClientRequest, policy: Policy): [string, string | undefined][] {
+  return Object.keys(headers)
+    .filter((name) => call.isPrivate(name) || name === 'host' || policy.keyHeaders?.includes(name))
+    .sort()
+    .map((name) => [name, headers[name]]);
+}
+
+/** These mean the same in any letter case and order. */
+const UNORDERED = new Set(['accept', 'accept-charset', 'accept-language']);
+
+/** Stands for the request headers that a response varies on (RFC 9111, section 4.1). */
+export function variantOf(request: ClientRequest, response: ResponseHeaders): string {
+  if (response.vary === undefined) return '';
+  // Bodies are stored decoded, so the coding that was asked for makes no difference.
+  const names = namesIn(response.vary).filter((name) => name !== 'accept-encoding');
+  const values = names.map((name) => {
+    const value = Object.hasOwn(request.headers, name) ? request.headers[name] : undefined;
+    if (value === undefined || value.includes('"')) return value;
+    if (!UNORDERED.has(name)) return value.split(',').map((member) => member.trim());
+    return value.toLowerCase().replace(/\s/g, '').split(',').sort();
+  });
+  return names.length === 0 ? '' : digest(JSON.stringify([names, values]));
+}
+
+/** Whether a hook below the cache made the request another caller's, or another resource's, than the key says. */
+export function wasAltered(
+  asked: ClientRequest,
+  sent: ClientRequest | undefined,
+  policy: Policy,
+  response: ResponseHeaders,
+): boolean {
+  if (sent === undefined) return false;
+  const identity = (request: ClientRequest) =>
+    JSON.stringify([request.url.href, keyedHeaders(request, policy), variantOf(request, response)]);
+  return identity(asked) !== identity(sent);
+}

@@ -1,0 +1,147 @@
+import { type Clock, wallClock } from '../../core/clock.js';
+import { checkOptions, is, type Rules, required, rule } from '../../core/options.js';
+import type { ErrorListener } from '../../core/report.js';
+import { STATUSES } from '../layers/retry.js';
+import type { ClientRequest } from '../request.js';
+import { MemoryCacheStore } from './stores/memory.js';
+import { A_CACHE_STORE, type CacheStore } from './stores/store.js';
+
+/** What the cache keeps, and for how long. Nothing here overrules `no-store`. */
+interface PolicyOptions {
+  /** How long a response is fresh if it does not say. */
+  defaultTtlMs?: number;
+  /** No response is fresh for longer. */
+  maxTtlMs?: number;
+  /** How long a response is fresh, whatever it says. */
+  ttlMs?: number;
+  /** For responses with no `stale-while-revalidate` of their own. */
+  staleWhileRevalidateMs?: number;
+  /** For responses with no `stale-if-error` of their own. */
+  staleIfErrorMs?: number;
+  /**
+   * The methods to cache. A request's body is part of its key.
+   * @default ['GET', 'HEAD']
+   */
+  methods?: readonly string[];
+  /** The only statuses to store. By default RFC 9111 decides. */
+  statuses?: readonly number[];
+  /** Request headers to put in the key, besides credentials and what `Vary` names. */
+  keyHeaders?: readonly string[];
+}
+
+/** Options for some paths. With `methods`, the rule is about those methods alone. */
+export interface CacheRule extends PolicyOptions {
+  /** The URL's whole path. In a string, `*` is any text within a segment, and `**` any text at all. */
+  path: string | RegExp;
+  /** `false` keeps these requests away from the cache. */
+  cache?: boolean;
+}
+
+export interface CacheOptions extends PolicyOptions {
+  /** @default a MemoryCacheStore of 64 MiB and 10 000 entries */
+  store?: CacheStore;
+  /**
+   * Behaves as a shared cache: honours `s-maxage`, and stores nothing `private`. Callers are kept apart either way.
+   * @default false
+   */
+  shared?: boolean;
+  /** The first rule that matches a request applies, over the options beside `rules`. */
+  rules?: readonly CacheRule[];
+  /** Stands for the URL and the body in the key. The origin, method, credentials and tenant stay part of it. */
+  key?: (request: ClientRequest) => string;
+  /**
+   * A larger body is passed on and not stored.
+   * @default 5 MiB
+   */
+  maxEntryBytes?: number;
+  /**
+   * A store that takes longer has missed.
+   * @default 250
+   */
+  storeTimeoutMs?: number;
+  /** Hears of a store's failures, and of failed revalidations in the background. */
+  onError?: ErrorListener;
+  /** @default the system's clock */
+  clock?: Clock;
+}
+
+export interface Policy extends PolicyOptions {
+  readonly shared: boolean;
+}
+
+export type CacheSettings = Required<Pick<CacheOptions, 'store' | 'maxEntryBytes' | 'storeTimeoutMs' | 'clock'>> &
+  Pick<CacheOptions, 'key' | 'onError'> & {
+    /** `undefined` for a request that is not cached. */
+    policyFor(request: ClientRequest): Policy | undefined;
+  };
+
+const POLICY_RULES: Rules<PolicyOptions> = {
+  defaultTtlMs: is.durationOrZero,
+  maxTtlMs: is.durationOrZero,
+  ttlMs: is.durationOrZero,
+  staleWhileRevalidateMs: is.durationOrZero,
+  staleIfErrorMs: is.durationOrZero,
+  methods: is.listOf(is.matching('a method such as "GET"', /^[A-Za-z-]+$/)),
+  statuses: STATUSES,
+  keyHeaders: is.listOf(is.headerName),
+};
+
+const A_PATH = required(
+  is.either(
+    is.matching('a path that starts with "/"', /^\//),
+    rule('a RegExp', (value) => value instanceof RegExp),
+  ),
+);
+
+export function resolveCacheOptions(options: CacheOptions): CacheSettings {
+  checkOptions('cache', options, {
+    ...POLICY_RULES,
+    store: A_CACHE_STORE,
+    shared: is.boolean,
+    rules: is.listOf(is.object),
+    key: is.function,
+    maxEntryBytes: is.count,
+    storeTimeoutMs: is.timeout,
+    onError: is.function,
+    clock: is.clock,
+  });
+  const {
+    store = new MemoryCacheStore(),
+    shared = false,
+    rules = [],
+    maxEntryBytes = 5 * 1024 * 1024,
+    storeTimeoutMs = 250,
+    clock = wallClock,
+    key,
+    onError,
+    ...general
+  } = options;
+  const compile = (given: PolicyOptions, pattern?: RegExp, cache = true) => {
+    const merged: PolicyOptions = {
+      ...general,
+      ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
+    };
+    // A rule's own default would never be reached under the general override.
+    if (given.defaultTtlMs !== undefined) merged.ttlMs = given.ttlMs;
+    const methods = (merged.methods ?? ['GET', 'HEAD']).map((method) => method.toUpperCase());
+    const keyHeaders = merged.keyHeaders?.map((name) => name.toLowerCase());
+    const covers = (method: string) => methods.includes(method) || (!cache && given.methods === undefined);
+    return { pattern, covers, policy: cache ? { ...merged, keyHeaders, shared } : undefined };
+  };
+  const table = rules.map((each) => {
+    checkOptions('cache rule', each, { ...POLICY_RULES, path: A_PATH, cache: is.boolean });
+    return compile(each, toPattern(each.path), each.cache);
+  });
+  table.push(compile({}));
+  const policyFor = ({ method, url }: ClientRequest) =>
+    table.find(({ covers, pattern }) => covers(method) && (pattern?.test(url.pathname) ?? true))?.policy;
+  return { store, maxEntryBytes, storeTimeoutMs, clock, key, onError, policyFor };
+}
+
+function toPattern(path: string | RegExp): RegExp {
+  // With these flags, `test` would go on from where it last stopped.
+  if (path instanceof RegExp) return new RegExp(path, path.flags.replace(/[gy]/g, ''));
+  return new RegExp(
+    `^${path.replace(/\*\*?|[^\w/]/g, (found) => ({ '**': '.*', '*': '[^/]*' })[found] ?? `\\${found}`)}$`,
+  );
+}

@@ -1,0 +1,118 @@
+import { Readable } from 'node:stream';
+import { omitHeaders } from '../headers.js';
+import { type ClientRequest, type Next, withHeaders } from '../request.js';
+import { type ClientResponse, internalsOf, type ResponseHeaders, readUpTo } from '../response.js';
+import type { Stored } from './entry.js';
+import type { Fetched, Flight } from './flights.js';
+import { birthOf, keepUntil, mayStore } from './freshness.js';
+import { type Key, variantOf, wasAltered } from './key.js';
+import type { CacheSettings, Policy } from './options.js';
+import { storableHeaders, updatedHeaders } from './serve.js';
+import type { Shelf } from './shelf.js';
+
+/** What the cache knows of one request. */
+export interface Lookup {
+  readonly settings: CacheSettings;
+  readonly shelf: Shelf;
+  readonly policy: Policy;
+  readonly key: Key;
+  readonly next: Next;
+  /** The stored response that matches it, fresh or not. */
+  readonly known: Stored | undefined;
+}
+
+const CONDITIONS = ['if-none-match', 'if-modified-since'];
+
+export function isConditional({ headers }: ClientRequest): boolean {
+  return CONDITIONS.some((name) => name in headers);
+}
+
+/** The request for the whole response, whatever part of it the caller wanted. */
+export function unconditional(request: ClientRequest): ClientRequest {
+  return { ...request, headers: omitHeaders(request.headers, (name) => name === 'range' || CONDITIONS.includes(name)) };
+}
+
+export function isOutage(status: number): boolean {
+  return status >= 500 && status !== 501;
+}
+
+/** Asks the origin, with the known response's validators, and brings the store up to date with its answer. */
+export async function refresh(lookup: Lookup, request: ClientRequest, flight: Flight): Promise<Fetched> {
+  const { settings, policy, known } = lookup;
+  const validators = validatorsFor(request, known);
+  const requestedAt = settings.clock.now();
+  const response = await lookup.next(validators === undefined ? request : withHeaders(request, validators));
+  const receivedAt = settings.clock.now();
+  const { request: sent, statusText } = internalsOf(response);
+  const confirmed = response.status === 304 && validators !== undefined ? known : undefined;
+  const status = confirmed?.status ?? response.status;
+  const headers = confirmed ? updatedHeaders(confirmed.headers, response.headers) : response.headers;
+
+  const timed = {
+    status,
+    headers: storableHeaders(headers),
+    receivedAt,
+    bornAt: birthOf(headers, requestedAt, receivedAt),
+  };
+  const draft = {
+    ...timed,
+    statusText: confirmed?.statusText ?? statusText,
+    variant: variantOf(request, headers),
+    keepUntil: keepUntil(policy, timed),
+  };
+  const ours = !wasAltered(request, sent, policy, headers);
+  // An error must not push out the response that is there to cover for it.
+  const storable =
+    ours &&
+    draft.keepUntil > receivedAt &&
+    mayStore(policy, request, status, headers) &&
+    !(known && isOutage(response.status));
+  const body = confirmed?.body ?? (storable ? await wholeBody(response, settings.maxEntryBytes) : undefined);
+  const stored = body && { ...draft, body };
+
+  const supersedes =
+    known !== undefined &&
+    !isOutage(response.status) &&
+    (confirmed !== undefined || ![206, 304, 408, 416, 429].includes(status));
+  const added = storable && stored ? [stored] : [];
+  if (ours && (added.length > 0 || supersedes)) {
+    const others = (variants: Stored[]) =>
+      variants.filter((other) => other.variant !== variantOf(request, other.headers));
+    await lookup.shelf.revise(lookup.key, request.call.client, (variants) =>
+      flight.outdated ? undefined : [...added, ...others(variants)],
+    );
+  }
+  if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };
+  return { response, stored: stored ?? (ours ? sharedFailure(response, draft) : undefined), sharable: true };
+}
+
+function validatorsFor(request: ClientRequest, known: Stored | undefined): Record<string, string> | undefined {
+  // On other methods the same headers are preconditions, and would get a 412.
+  if (known === undefined || isConditional(request) || (request.method !== 'GET' && request.method !== 'HEAD'))
+    return undefined;
+  const { etag, 'last-modified': modified }: ResponseHeaders = known.headers;
+  if (etag === undefined && modified === undefined) return undefined;
+  return {
+    ...(etag !== undefined && { 'if-none-match': etag }),
+    ...(modified !== undefined && { 'if-modified-since': modified }),
+  };
+}
+
+/** Calls that waited together fail together, or each would try the ailing origin again. */
+function sharedFailure(response: ClientResponse, draft: Omit<Stored, 'body'>): Stored | undefined {
+  const { content } = internalsOf(response);
+  return isOutage(response.status) && !(content instanceof Readable) ? { ...draft, body: content } : undefined;
+}
+
+/** Reads a streamed body into the response. One that is too large is left as it was, and one that is cut off throws. */
+async function wholeBody(response: ClientResponse, maxBytes: number): Promise<Buffer | undefined> {
+  const internals = internalsOf(response);
+  const { content } = internals;
+  if (!(content instanceof Readable)) return content.length > maxBytes ? undefined : content;
+  if (Number(response.headers['content-length']) > maxBytes || content.readableDidRead) return undefined;
+  const { chunks, whole } = await readUpTo(content, maxBytes);
+  const bytes = Buffer.concat(chunks);
+  if (whole) internals.content = bytes;
+  else content.unshift(bytes);
+  return whole ? bytes : undefined;
+}

@@ -1,0 +1,199 @@
+import { andThen } from '../core/async.js';
+import { SetupError } from '../core/errors.js';
+import { Lifetime } from '../core/lifetime.js';
+import { checkOptions, checkValue, is, required, rule, secret } from '../core/options.js';
+import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
+import { compressBody, encodeBody } from './body.js';
+import { type ClientCache, cacheControls } from './cache/controls.js';
+import { about, timeoutError } from './errors.js';
+import { createFetch, type Fetch } from './fetch.js';
+import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
+import { splitIdentity } from './layers/identity.js';
+import { CALL_RULES, type CallOptions, CLIENT_RULES, type ClientOptions } from './options.js';
+import type { ClientRequest, Next } from './request.js';
+import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits } from './response.js';
+import { runCall } from './run-call.js';
+import { appendQuery, parseUrl, urlResolver } from './url.js';
+
+type Method = <Data = unknown>(path: string | URL, options?: CallOptions<Data>) => Promise<ClientResponse<Data>>;
+
+/** An HTTP client. Its members need no `this`, so they can be passed around. */
+export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' | 'patch' | 'delete', Method>> {
+  /** A call with any method, GET by default. */
+  request<Data = unknown>(
+    path: string | URL,
+    options?: CallOptions<Data> & { method?: string },
+  ): Promise<ClientResponse<Data>>;
+  /** For SDKs that take a fetch of yours. It returns a real `Response`, and does not throw on a status. */
+  readonly fetch: Fetch;
+  /** Its methods throw a set-up error on a client that has no cache. */
+  readonly cache: ClientCache;
+  /** A client with further options, which shares this one's connections, breakers, limits, token and cache. */
+  extend(options: ClientOptions): Client;
+  /** Refuses new calls, derived clients' too, waits for those under way, and closes the connections that it made. */
+  close(): Promise<void>;
+}
+
+const NO_OPTIONS: CallOptions = {};
+const A_PATH = secret(
+  required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
+);
+const A_METHOD = is.matching('an HTTP method', /^[A-Za-z-]+$/);
+
+/**
+ * Makes a client whose calls are retried, guarded by a breaker, and bounded in time and size.
+ * @example
+ * const payments = createClient({ baseUrl: 'https://pay.example/v1' });
+ * const charge = await (await payments.post('/charges', { json: order })).json();
+ */
+export function createClient(options: ClientOptions = {}): Client {
+  return publicFace(new Core(options, undefined));
+}
+
+function publicFace(core: Core): Client {
+  const method = (name: string) => ((path, options) => core.call(name, path, options, false)) as Method;
+  const get = method('GET');
+  return {
+    get,
+    head: method('HEAD'),
+    post: method('POST'),
+    put: method('PUT'),
+    patch: method('PATCH'),
+    delete: method('DELETE'),
+    async request(path, { method: name = 'GET', ...options } = {}) {
+      checkValue('request', 'method', name, A_METHOD);
+      return method(name.toUpperCase())(path, options);
+    },
+    fetch: createFetch(
+      (path) => core.resolve(path, true),
+      (name, url, options) => core.call(name, url, options, true),
+    ),
+    cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
+      core.describe('GET', path, options, true),
+    ),
+    extend: (options) => publicFace(new Core(options, core)),
+    close: () => core.close(),
+  };
+}
+
+class Core {
+  readonly name: string;
+  readonly parts: Parts;
+  readonly resolve: (path: string | URL, anyOrigin: boolean) => URL;
+  readonly #options: ClientOptions;
+  readonly #parent: Core | undefined;
+  readonly #origin: string | undefined;
+  readonly #headers: Record<string, string>;
+  readonly #isPrivate: (name: string) => boolean;
+  readonly #deadline: (() => Date | undefined) | undefined;
+  readonly #limits: ReadLimits;
+  readonly #send: Next;
+  readonly #transport: Next;
+  #active = 0;
+  #onIdle: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+
+  constructor(given: ClientOptions, parent: Core | undefined) {
+    checkOptions(parent ? 'extend' : 'createClient', given, CLIENT_RULES);
+    const options = mergeOptions(parent ? parent.#options : {}, given);
+    const baseUrl = options.baseUrl === undefined ? undefined : parseUrl('baseUrl', options.baseUrl);
+    this.#options = options;
+    this.#parent = parent;
+    this.#origin = baseUrl?.origin;
+    this.resolve = urlResolver(baseUrl);
+    this.#headers = mergeHeaders({}, options.headers);
+    this.#isPrivate = privateHeaderTest(this.#headers, options.credentialHeaders ?? []);
+    this.#deadline = splitIdentity(options.identity).deadline;
+    this.#limits = {
+      ...DEFAULT_LIMITS,
+      maxBytes: options.maxResponseBytes ?? DEFAULT_LIMITS.maxBytes,
+      numbers: options.unsafeIntegers === 'round' ? 'finite' : 'exact',
+    };
+    this.name = options.name ?? 'default';
+    this.parts = createParts(given, this.name, parent?.parts);
+    ({ send: this.#send, transport: this.#transport } = assemble(options, this.parts));
+  }
+
+  /** The request for a call, but for its body and its time limit. */
+  describe(method: string, path: string | URL, options: CallOptions, anyOrigin: boolean): ClientRequest {
+    checkValue('The client', 'the path', path, A_PATH);
+    if (options !== NO_OPTIONS) checkOptions('The client', options, CALL_RULES);
+    const { timeoutMs = 30_000, requestType } = this.#options;
+    const { query, idempotent, stream = false, cache = 'default', redirect = 'follow' } = options;
+    const url = this.resolve(path, anyOrigin);
+    if (query !== undefined) appendQuery(url, query);
+    const foreign = anyOrigin && this.#origin !== undefined && url.origin !== this.#origin;
+    const headers = mergeHeaders(
+      foreign ? omitHeaders(this.#headers, this.#isPrivate) : this.#headers,
+      options.headers,
+    );
+    const call = {
+      client: this.name,
+      limits: this.#limits,
+      requestType: options.requestType ?? requestType,
+      attempts: 0,
+      timeoutMs,
+      isPrivate: this.#isPrivate,
+      transport: this.#transport,
+    };
+    return {
+      method,
+      url,
+      headers,
+      body: undefined,
+      idempotent,
+      stream,
+      cache,
+      redirect,
+      foreign,
+      lifetime: new Lifetime(),
+      call,
+    };
+  }
+
+  async call(method: string, path: string | URL, options = NO_OPTIONS, anyOrigin = false): Promise<ClientResponse> {
+    const request = this.describe(method, path, options, anyOrigin);
+    if (this.#isClosed()) throw about(new SetupError('client_closed', 'The client is closed.'), request);
+    const deadline = this.#deadline?.()?.getTime() ?? Infinity;
+    const timeoutMs = Math.min(
+      options.timeoutMs ?? request.call.timeoutMs,
+      deadline === Infinity ? deadline : Math.max(0, deadline - Date.now()),
+    );
+    request.lifetime.follow(options.signal).limit(timeoutMs, () => timeoutError('The call', timeoutMs, request));
+    const throwHttpErrors = options.throwHttpErrors ?? this.#options.throwHttpErrors ?? true;
+    this.#count(1);
+    try {
+      return await runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
+    } finally {
+      this.#count(-1);
+    }
+  }
+
+  close(): Promise<void> {
+    // The pool knows nothing of a call that is waiting to retry, so those are counted here.
+    this.#closing ??= new Promise<void>((resolve) => {
+      this.#onIdle = resolve;
+      this.#count(0);
+    }).then(() => this.parts.ownAgent?.close());
+    return this.#closing;
+  }
+
+  #sendWithBody(request: ClientRequest, options: CallOptions): Promise<ClientResponse> {
+    const plain = encodeBody(options, request.headers);
+    if (plain === undefined) return this.#send(request);
+    const compress = options.compress ?? this.#options.compress;
+    const coding = compress === true ? 'gzip' : compress;
+    const encoded = coding ? andThen(plain, (body) => compressBody(body, coding, request.headers)) : plain;
+    return Promise.resolve(andThen(encoded, (body) => this.#send({ ...request, body })));
+  }
+
+  #isClosed(): boolean {
+    return this.#closing !== undefined || (this.#parent ? this.#parent.#isClosed() : false);
+  }
+
+  #count(change: number): void {
+    this.#active += change;
+    if (this.#active === 0) this.#onIdle?.();
+    if (this.#parent !== undefined) this.#parent.#count(change);
+  }
+}

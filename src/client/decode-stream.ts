@@ -1,0 +1,57 @@
+import { pipeline, Readable, type Transform } from 'node:stream';
+import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw } from 'node:zlib';
+import { noop } from '../core/async.js';
+import { GatepackError } from '../core/errors.js';
+import { type Coding, hasZlibWrapper } from '../validation/content-coding.js';
+import { InvalidResponseError } from './errors.js';
+import type { ClientRequest } from './request.js';
+
+export function undecodable(request: ClientRequest, cause: unknown): InvalidResponseError {
+  return new InvalidResponseError(
+    'invalid_response',
+    'The response is not compressed as its Content-Encoding says.',
+    request,
+    { cause },
+  );
+}
+
+/** Undoes a streamed response's codings. Destroying the result destroys `raw`. */
+export function decodeStream(raw: Readable, codings: readonly Coding[], request: ClientRequest): Readable {
+  const chunks = codings.reduce<AsyncIterableIterator<Buffer>>(undo, raw[Symbol.asyncIterator]());
+  const decoded = new Readable({
+    read() {
+      chunks.next().then(
+        ({ done, value }) => decoded.push(done ? null : value),
+        (error) =>
+          decoded.destroy(
+            error instanceof GatepackError || error === raw.errored ? error : undecodable(request, error),
+          ),
+      );
+    },
+    destroy(error, callback) {
+      raw.destroy();
+      chunks.return?.().catch(noop);
+      callback(error);
+    },
+  });
+  return decoded.on('error', noop);
+}
+
+// The decoder is chosen on the first bytes: an empty body needs none, and deflate comes in two forms.
+async function* undo(source: AsyncIterableIterator<Buffer>, coding: Coding): AsyncGenerator<Buffer> {
+  let start = Buffer.alloc(0);
+  while (start.length < 2) {
+    const { done, value } = await source.next();
+    if (done) break;
+    start = Buffer.concat([start, value]);
+  }
+  if (start.length === 0) return;
+  const create = {
+    gzip: createGunzip,
+    br: createBrotliDecompress,
+    deflate: hasZlibWrapper(start) ? createInflate : createInflateRaw,
+  }[coding];
+  const decoder: Transform = create();
+  decoder.write(start);
+  yield* pipeline(source, decoder, noop);
+}

@@ -1,0 +1,220 @@
+import { isUtf8 } from 'node:buffer';
+import { Readable } from 'node:stream';
+import type { Dispatcher } from 'undici';
+import { noop } from '../core/async.js';
+import { optionError } from '../core/options.js';
+import { type Coding, decompress, parseCodings } from '../validation/content-coding.js';
+import { decodeStream, undecodable } from './decode-stream.js';
+import { about, HookError, InvalidResponseError, NetworkError, ResponseTooLargeError } from './errors.js';
+import type { ClientRequest, Next, StreamedBody } from './request.js';
+import { ClientResponse, type Internals, type ReadLimits, type ResponseHeaders } from './response.js';
+
+type Controller = Dispatcher.DispatchController;
+
+/** An undici dispatcher, version 7 or later: an Agent, a ProxyAgent, a MockAgent. */
+export interface AnyDispatcher {
+  dispatch(options: never, handler: never): boolean;
+}
+
+/** The innermost step: one request on the wire, and its answer. */
+export function createTransport(dispatcher: AnyDispatcher): Next {
+  return (request) =>
+    new Promise((resolve, reject) => new Exchange(request, resolve, reject).start(dispatcher as Dispatcher));
+}
+
+/** Errors of attempts that ended before a byte was written. */
+export const neverSent = new WeakSet<object>();
+
+class Exchange implements Dispatcher.DispatchHandler {
+  readonly #request: ClientRequest;
+  readonly #limits: ReadLimits;
+  readonly #resolve: (response: ClientResponse) => void;
+  readonly #reject: (reason: unknown) => void;
+  #stopListening = noop;
+  #controller: Controller | undefined;
+  #over = false;
+  #status = 0;
+  #statusText: string | undefined;
+  #headers: ResponseHeaders = {};
+  #codings: readonly Coding[] = [];
+  readonly #chunks: Buffer[] = [];
+  #size = 0;
+  #stream: Readable | undefined;
+  #onFinished = noop;
+
+  constructor(request: ClientRequest, resolve: (response: ClientResponse) => void, reject: (reason: unknown) => void) {
+    this.#request = request;
+    this.#limits = request.call.limits;
+    this.#resolve = resolve;
+    this.#reject = reject;
+  }
+
+  start(dispatcher: Dispatcher): void {
+    const { url, method, headers, body, lifetime } = this.#request;
+    lifetime.throwIfAborted();
+    this.#stopListening = lifetime.onAbort((reason) => {
+      if (this.#controller === undefined && Object(reason) === reason) neverSent.add(reason as object);
+      this.#fail(reason);
+    });
+    const options = {
+      origin: url.origin,
+      path: url.pathname + url.search,
+      method,
+      // A range is of the encoded bytes, and a part of those cannot be decoded.
+      headers: { 'accept-encoding': headers.range === undefined ? 'gzip, deflate, br' : 'identity', ...headers },
+      body: body instanceof Uint8Array ? bytesFor(dispatcher, body) : body && (this.#read(body) as unknown as Readable),
+      // The call has its own limits.
+      headersTimeout: 0,
+      bodyTimeout: 0,
+    };
+    try {
+      dispatcher.dispatch(options, this);
+    } catch (error) {
+      this.onResponseError(undefined, error as Error);
+    }
+  }
+
+  onRequestStart(controller: Controller): void {
+    this.#controller = controller;
+    if (this.#over) controller.abort(new Error('The call ended while it was connecting.'));
+  }
+
+  onResponseStart(
+    _controller: Controller,
+    status: number,
+    headers: Record<string, string | string[] | undefined>,
+    statusText?: string,
+  ): void {
+    if (status < 200 || this.#over) return;
+    this.#status = status;
+    this.#statusText = statusText;
+    this.#headers = joinRepeats(headers);
+    const hasBody = this.#request.method !== 'HEAD' && status !== 204 && status !== 304;
+    const codings = hasBody && status !== 206 ? parseCodings(this.#headers['content-encoding']) : undefined;
+    if (codings !== undefined && codings.length > 0) {
+      this.#codings = codings;
+      // They describe bytes that the caller will not see.
+      delete this.#headers['content-encoding'];
+      delete this.#headers['content-length'];
+    }
+    if (hasBody && this.#request.stream) this.#openStream();
+    else if (hasBody) this.#checkSize(Number(this.#headers['content-length']));
+  }
+
+  onResponseData(controller: Controller, chunk: Buffer): void {
+    if (this.#over) return;
+    if (this.#stream === undefined) {
+      this.#chunks.push(chunk);
+      this.#size += chunk.length;
+      this.#checkSize(this.#size);
+    } else if (!this.#stream.push(chunk)) {
+      controller.pause();
+    }
+  }
+
+  onResponseEnd(): void {
+    if (this.#over) return;
+    this.#finish();
+    if (this.#stream !== undefined) this.#stream.push(null);
+    else if (this.#codings.length === 0 || this.#size === 0) this.#respond(Buffer.concat(this.#chunks, this.#size));
+    else this.#respondDecoded(Buffer.concat(this.#chunks, this.#size));
+  }
+
+  #respondDecoded(bytes: Buffer): void {
+    const { maxBytes } = this.#limits;
+    decompress(bytes, this.#codings, maxBytes).then(
+      (decoded) =>
+        decoded === undefined
+          ? this.#reject(new ResponseTooLargeError(this.#request, maxBytes))
+          : this.#respond(decoded),
+      (cause) => this.#reject(undecodable(this.#request, cause)),
+    );
+  }
+
+  onResponseError(_controller: Controller | undefined, error: Error & { code?: string }): void {
+    if (this.#over) return;
+    const request = this.#request;
+    if (this.#status === 304 || this.#status === 204) {
+      // undici waits for the body of a Content-Length, though these have none. Their head is the whole answer.
+      this.onResponseEnd();
+    } else if (/^UND_ERR_(?:INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/.test(error.code ?? '')) {
+      this.#fail(about(optionError('The client', `the request cannot be sent: ${error.message}.`), request));
+    } else if (error.name === 'HTTPParserError' && !/EOF state/.test(error.message)) {
+      // Not kept as the cause: it holds the raw bytes, and with them the headers.
+      this.#fail(new InvalidResponseError('invalid_response', `${error.message}.`, request));
+    } else {
+      const cause =
+        error.name === 'HTTPParserError' ? Object.assign(new Error(error.message), { code: 'ECONNRESET' }) : error;
+      this.#fail(new NetworkError(request, cause, this.#controller !== undefined));
+    }
+  }
+
+  async *#read(body: StreamedBody): AsyncGenerator<Uint8Array | string> {
+    const chunks = body.open()[Symbol.asyncIterator]();
+    try {
+      for (let next = await chunks.next(); !next.done; next = await chunks.next()) yield next.value;
+    } catch (cause) {
+      this.#fail(new HookError(this.#request, 'body', cause));
+      throw cause;
+    } finally {
+      await chunks.return?.();
+    }
+  }
+
+  #openStream(): void {
+    this.#stream = new Readable({
+      read: () => this.#controller?.resume(),
+      destroy: (error, callback) => {
+        if (!this.#over) this.#fail(error ?? new Error('The response was discarded.'));
+        callback(error);
+      },
+    });
+    // The error waits for whoever reads the stream. With no listener, it would end the process.
+    this.#stream.on('error', noop);
+    const finished = new Promise<void>((resolve) => {
+      this.#onFinished = resolve;
+    });
+    this.#respond(
+      this.#codings.length === 0 ? this.#stream : decodeStream(this.#stream, this.#codings, this.#request),
+      finished,
+    );
+  }
+
+  #checkSize(bytes: number): void {
+    if (bytes > this.#limits.maxBytes) this.#fail(new ResponseTooLargeError(this.#request, this.#limits.maxBytes));
+  }
+
+  #respond(content: Internals['content'], finished?: Promise<void>): void {
+    const internals = { content, request: this.#request, limits: this.#limits, statusText: this.#statusText, finished };
+    this.#resolve(new ClientResponse(this.#status, this.#headers, internals));
+  }
+
+  #fail(reason: unknown): void {
+    if (this.#over) return;
+    this.#finish();
+    this.#reject(reason);
+    this.#stream?.destroy(reason as Error);
+    // Not our error: undici writes to the one that it is given, and a caller's reason may be anything.
+    this.#controller?.abort(new Error('The call has ended.'));
+  }
+
+  #finish(): void {
+    this.#over = true;
+    this.#stopListening();
+    this.#onFinished();
+  }
+}
+
+/** undici's MockAgent matches a body only if it is text. */
+function bytesFor(dispatcher: Dispatcher, body: Uint8Array): Uint8Array | string {
+  return 'disableNetConnect' in dispatcher && isUtf8(body) ? Buffer.from(body).toString() : body;
+}
+
+function joinRepeats(headers: Record<string, string | string[] | undefined>): ResponseHeaders {
+  for (const name in headers) {
+    const value = headers[name];
+    if (name === 'set-cookie') headers[name] = [value ?? []].flat();
+    else if (Array.isArray(value)) headers[name] = value.join(', ');
+  }
+  return headers as ResponseHeaders;
+}

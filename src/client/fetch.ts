@@ -1,0 +1,83 @@
+import { Readable } from 'node:stream';
+import type { CallOptions } from './options.js';
+import type { CacheMode } from './request.js';
+import { type ClientResponse, internalsOf } from './response.js';
+
+/** Node's own `RequestInit` lacks `cache`, though its `Request` takes it. */
+export type FetchInit = RequestInit & { cache?: CacheMode };
+
+export type Fetch = (input: string | URL | Request, init?: FetchInit) => Promise<Response>;
+
+type Send = (method: string, url: URL, options: CallOptions) => Promise<ClientResponse>;
+
+const NO_BODY = new Set([204, 205, 304]);
+
+/** A `fetch` over the client's layers. `Request` reads the arguments, so they mean what they mean to fetch. */
+export function createFetch(resolve: (path: string | URL) => URL, send: Send): Fetch {
+  return async (input, init) => {
+    const given = typeof input === 'object' && 'url' in input ? input : undefined;
+    const { signal = given?.signal, cache = given?.cache as CacheMode | undefined, ...rest } = init ?? {};
+    const url = resolve(given?.url ?? (input as string | URL));
+    const isStream = Symbol.asyncIterator in Object(rest.body);
+    // The signal is kept from `Request`, which would leave a listener on it until it is collected.
+    const request = new Request(given ?? url, { ...rest, ...(isStream && { body: undefined }), signal: null });
+    const body = isStream
+      ? (rest.body as AsyncIterable<Uint8Array>)
+      : request.body === null
+        ? undefined
+        : await request.arrayBuffer();
+    const { method, headers, redirect } = request;
+    const options = {
+      headers,
+      body,
+      cache,
+      redirect,
+      signal: signal ?? undefined,
+      stream: true,
+      throwHttpErrors: false,
+    };
+    return toResponse(await send(method.toUpperCase(), url, options), method, url);
+  };
+}
+
+function toResponse(response: ClientResponse, method: string, asked: URL): Response {
+  const { content, statusText = '' } = internalsOf(response);
+  const { status, ok } = response;
+  const empty = method === 'HEAD' || NO_BODY.has(status);
+  if (empty) response.discard();
+  const body = empty ? null : content instanceof Readable ? toWebStream(content) : content;
+  const headers = Object.entries(response.headers).flatMap(([name, values]) =>
+    [values ?? []].flat().map((value) => [name, value]),
+  );
+  // A Response cannot be made with a status past 599, a URL, or a reason phrase outside Latin-1, though fetch can return them.
+  const made = new Response(body, {
+    status: Math.min(status, 599),
+    statusText: statusText.replace(/[^\t\x20-\x7e]/g, ''),
+    headers,
+  });
+  const [url, wanted] = [response.url || asked.href, asked.href].map((href) => href.replace(/#.*/, ''));
+  return withFields(made, { status, ok, url, redirected: url !== wanted });
+}
+
+function withFields(response: Response, fields: Partial<Response>): Response {
+  const clone = () => withFields(Response.prototype.clone.call(response), fields);
+  for (const [name, value] of Object.entries({ ...fields, clone }))
+    Object.defineProperty(response, name, { value, configurable: true });
+  return response;
+}
+
+// Node 20's Readable.toWeb can throw from an event handler after a cancel, which ends the process.
+function toWebStream(source: Readable): ReadableStream<Uint8Array> {
+  const chunks = source[Symbol.asyncIterator]();
+  return new ReadableStream(
+    {
+      async pull(controller) {
+        const { done, value } = await chunks.next();
+        if (done) controller.close();
+        else controller.enqueue(value);
+      },
+      cancel: () => void source.destroy(),
+    },
+    { highWaterMark: 0 },
+  );
+}

@@ -1,0 +1,86 @@
+import type { Awaitable } from '../../core/async.js';
+import { type Clock, wallClock } from '../../core/clock.js';
+import { checkOptions, is, optionError, required, secret } from '../../core/options.js';
+import { TokenError } from '../errors.js';
+import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request.js';
+import { basicCredentials, clientCredentials, type OAuth2Options } from './oauth2.js';
+import { A_TOKEN, type FetchToken, type Token, TokenKeeper } from './token-keeper.js';
+
+/** Its token serves every call of the client, so it must not depend on who is calling. */
+export type TokenProvider = (wanted: { scopes: readonly string[]; signal: AbortSignal }) => Awaitable<Token>;
+
+/** Give one of `basic`, `bearer` and `oauth2`. */
+export interface ClientAuthOptions {
+  basic?: { username: string; password: string };
+  /** A token, or a provider whose token is kept until it expires or is refused. */
+  bearer?: string | TokenProvider;
+  oauth2?: OAuth2Options;
+  /** Passed to the provider. */
+  scopes?: readonly string[];
+  /**
+   * The least time between two refreshes that a 401 causes.
+   * @default 10_000
+   */
+  minRefreshMs?: number;
+  /** @default the system's clock */
+  clock?: Clock;
+}
+
+/** Adds credentials to requests that have no Authorization header of their own. */
+export function authLayer(options: ClientAuthOptions): Layer {
+  checkOptions('auth', options, {
+    basic: secret(is.object),
+    bearer: secret(is.either(A_TOKEN, is.function)),
+    oauth2: secret(is.object),
+    scopes: is.listOf(is.text),
+    minRefreshMs: is.durationOrZero,
+    clock: is.clock,
+  });
+  const { basic, bearer, oauth2, scopes = [], minRefreshMs = 10_000, clock = wallClock } = options;
+  if ([basic, bearer, oauth2].filter((each) => each !== undefined).length !== 1) {
+    throw optionError('auth', 'give exactly one of basic, bearer and oauth2. Is an environment variable unset?');
+  }
+  if (basic !== undefined) {
+    const username = secret(required(is.matching('a string with no colon', /^[^:]*$/)));
+    checkOptions('auth basic', basic, { username, password: secret(required(is.matching('a string', /^/))) });
+    return fixed(basicCredentials(basic.username, basic.password));
+  }
+  if (typeof bearer === 'string') return fixed(`Bearer ${bearer}`);
+  const fetch: FetchToken =
+    bearer === undefined
+      ? clientCredentials(oauth2 as OAuth2Options)
+      : ({ lifetime }) => bearer({ scopes, signal: lifetime.signal });
+  return renewing(new TokenKeeper(fetch, minRefreshMs, clock));
+}
+
+function isNotOurs(request: ClientRequest): boolean {
+  return request.foreign || request.headers.authorization !== undefined;
+}
+
+function fixed(authorization: string): Layer {
+  return (request, next) => next(isNotOurs(request) ? request : withHeaders(request, { authorization }));
+}
+
+function renewing(keeper: TokenKeeper): Layer {
+  return async (request, next) => {
+    if (isNotOurs(request)) return next(request);
+    const send = (token: string) => next(withHeaders(request, { authorization: `Bearer ${token}` }));
+    const waitFor = (token: string | Promise<string>) =>
+      typeof token === 'string'
+        ? token
+        : request.lifetime.race(token.catch((cause) => Promise.reject(new TokenError(request, cause))));
+
+    const token = await waitFor(keeper.get(request));
+    const response = await send(token);
+    if (response.status !== 401) return response;
+    try {
+      const fresh = await waitFor(keeper.replace(token, request));
+      if (fresh === token || !isReplayable(request)) return response;
+      response.discard();
+      return send(fresh);
+    } catch (error) {
+      response.discard();
+      throw error;
+    }
+  };
+}

@@ -1,0 +1,40 @@
+import { LimitError } from '../../core/errors.js';
+import { checkOptions } from '../../core/options.js';
+import {
+  CONCURRENCY_RULES,
+  ConcurrencyLimiter,
+  type ConcurrencyLimiterOptions,
+  type Release,
+} from '../../resilience/concurrency-limiter.js';
+import { about } from '../errors.js';
+import type { Layer } from '../request.js';
+import { whenFinished } from '../response.js';
+
+/** A limit, options (here `maxQueue` is 1000 by default), or a limiter to share. */
+export type ClientConcurrency = number | Omit<ConcurrencyLimiterOptions, 'maxPerTenant'> | ConcurrencyLimiter;
+
+export function limiterOf(given: ClientConcurrency, defaultName: string): ConcurrencyLimiter {
+  if (given instanceof ConcurrencyLimiter) return given;
+  const options = typeof given === 'number' ? { max: given } : given;
+  const { maxPerTenant: _, ...rules } = CONCURRENCY_RULES;
+  checkOptions('maxConcurrent', options, rules);
+  return new ConcurrencyLimiter({ ...options, maxQueue: options.maxQueue ?? 1000, name: options.name ?? defaultName });
+}
+
+/** Limits the attempts under way. A streamed response keeps its slot until it has ended. */
+export function concurrencyLayer(limit: ClientConcurrency): Layer {
+  const limiter = limiterOf(limit, 'client');
+  return async (request, next) => {
+    const refuse = (error: unknown) => Promise.reject(error instanceof LimitError ? about(error, request) : error);
+    const release: Release =
+      limiter.tryAcquire() ?? (await limiter.acquire('', request.lifetime.signal).catch<never>(refuse));
+    try {
+      const response = await next(request);
+      whenFinished(response, release);
+      return response;
+    } catch (error) {
+      release();
+      throw error;
+    }
+  };
+}

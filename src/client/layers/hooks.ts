@@ -1,0 +1,56 @@
+import type { Awaitable } from '../../core/async.js';
+import { checkOptions, is } from '../../core/options.js';
+import { runHook } from '../errors.js';
+import { mergeHeaders, omitHeaders } from '../headers.js';
+import type { ClientRequest, Layer } from '../request.js';
+import { ClientResponse } from '../response.js';
+import type { BeforeRetry } from './retry.js';
+
+type OneOrMore<T> = T | readonly T[];
+
+export interface Hooks {
+  /** Runs before each attempt, and may change `request.headers`. */
+  beforeRequest?: OneOrMore<(request: ClientRequest) => Awaitable<unknown>>;
+  /** Runs after each attempt that had an answer, and may return another response in its place. */
+  afterResponse?: OneOrMore<(response: ClientResponse, request: ClientRequest) => Awaitable<unknown>>;
+  /** Runs before the wait for each retry. */
+  beforeRetry?: OneOrMore<BeforeRetry>;
+}
+
+export function checkHooks(hooks: Hooks): void {
+  const hook = is.either(is.function, is.listOf(is.function));
+  checkOptions('hooks', hooks, { beforeRequest: hook, afterResponse: hook, beforeRetry: hook });
+}
+
+export function listOf<T>(hooks: OneOrMore<T> | undefined): T[] {
+  return [hooks ?? []].flat() as T[];
+}
+
+/** Runs `beforeRequest` and `afterResponse` around what follows it. */
+export function hooksLayer(hooks: Omit<Hooks, 'beforeRetry'>): Layer {
+  checkHooks(hooks);
+  const before = listOf(hooks.beforeRequest);
+  const after = listOf(hooks.afterResponse);
+
+  return async (original, next) => {
+    const draft = { ...original, url: new URL(original.url), headers: { ...original.headers } };
+    for (const hook of before) await runHook(draft, 'beforeRequest hook', () => hook(draft));
+    // A hook that adds credentials does not know that a redirect has led elsewhere.
+    const leaks = (name: string) => original.foreign && original.call.isPrivate(name) && !(name in original.headers);
+    const request = { ...draft, headers: omitHeaders(mergeHeaders({}, draft.headers), leaks) };
+
+    let response = await next(request);
+    try {
+      for (const hook of after) {
+        const result = await runHook(request, 'afterResponse hook', () => hook(response, request));
+        if (!(result instanceof ClientResponse) || result === response) continue;
+        response.discard();
+        response = result;
+      }
+      return response;
+    } catch (error) {
+      response.discard();
+      throw error;
+    }
+  };
+}

@@ -1,0 +1,82 @@
+import { noop } from '../../core/async.js';
+import { checkOptions, is, required, secret } from '../../core/options.js';
+import { HttpStatusError, InvalidResponseError } from '../errors.js';
+import { type ClientRequest, chain } from '../request.js';
+import { A_URL, encodeFields, parseUrl } from '../url.js';
+import { attemptLayer } from './attempt.js';
+import { breakerLayer } from './breaker.js';
+import { retryLayer } from './retry.js';
+import type { FetchToken } from './token-keeper.js';
+
+export interface OAuth2Options {
+  tokenUrl: string | URL;
+  clientId: string;
+  clientSecret: string;
+  scope?: string | readonly string[];
+  /** Further fields of the token request, such as `audience`. */
+  params?: Readonly<Record<string, string>>;
+  /**
+   * Where the id and secret go: in a Basic header, or in the form.
+   * @default 'header'
+   */
+  credentialsIn?: 'header' | 'body';
+}
+
+export function basicCredentials(username: string, password: string): string {
+  return `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
+}
+
+/** The client credentials grant of RFC 6749, section 4.4. It has its own retries and breaker, and meets no hook or log. */
+export function clientCredentials(options: OAuth2Options): FetchToken {
+  checkOptions('oauth2', options, {
+    tokenUrl: secret(required(A_URL)),
+    clientId: required(is.text),
+    clientSecret: secret(required(is.text)),
+    scope: is.either(is.text, is.listOf(is.text)),
+    params: is.object,
+    credentialsIn: is.oneOf('header', 'body'),
+  });
+  const { clientId, clientSecret, scope, params, credentialsIn = 'header' } = options;
+  const url = parseUrl('tokenUrl', options.tokenUrl);
+  const inBody = credentialsIn === 'body' && { client_id: clientId, client_secret: clientSecret };
+  const fields = { grant_type: 'client_credentials', scope: scope && [scope].flat().join(' '), ...params, ...inBody };
+  const body = Buffer.from(encodeFields('params', fields));
+  const headers: Record<string, string> = {
+    accept: 'application/json',
+    'content-type': 'application/x-www-form-urlencoded',
+    'user-agent': 'gatepack',
+  };
+  // Section 2.3.1 has each part encoded before they are joined.
+  if (!inBody) headers.authorization = basicCredentials(encodeURIComponent(clientId), encodeURIComponent(clientSecret));
+  const layers = [
+    retryLayer(),
+    breakerLayer(),
+    attemptLayer({ attemptTimeoutMs: undefined, deadlineHeader: undefined, requiredHeaders: [] }),
+  ];
+
+  return async (first) => {
+    const call = { ...first.call, attempts: 0, requestType: 'oauth2_token' };
+    const request: ClientRequest = {
+      ...first,
+      method: 'POST',
+      url,
+      headers,
+      body,
+      idempotent: true,
+      stream: false,
+      call,
+    };
+    const response = await chain(layers, call.transport)(request);
+    const answer: Record<string, unknown> = Object(await response.json().catch(noop));
+    if (!response.ok) {
+      const error = new HttpStatusError(request, response);
+      if (/^[a-z_]{1,40}$/.test(`${answer.error ?? ''}`)) error.message += ` It says ${answer.error}.`;
+      throw error;
+    }
+    if (typeof answer.access_token !== 'string' || !/^bearer$/i.test(`${answer.token_type ?? 'bearer'}`)) {
+      throw new InvalidResponseError('invalid_response', 'The answer holds no bearer token.', request);
+    }
+    const seconds = Number(answer.expires_in ?? Number.NaN);
+    return { token: answer.access_token, expiresInMs: Number.isFinite(seconds) ? seconds * 1000 : undefined };
+  };
+}

@@ -1,0 +1,73 @@
+import { shorten } from '../../core/text.js';
+import { SECRET_NAME } from '../headers.js';
+
+const HIDDEN = '[redacted]';
+/** Our own keys, and JWTs, wherever they stand. */
+const SECRET_SHAPE = /\bgp_\w{8,}|\beyJ[\w-]+\.[\w.-]*/g;
+const URL_HEADERS = new Set(['location', 'content-location', 'referer', 'link', 'refresh']);
+/** A body is redacted whole and then cut, so one above this size is only measured. */
+const MAX_REDACTED_BYTES = 256 * 1024;
+
+type Headers = Readonly<Record<string, unknown>>;
+
+/** Takes the secrets out of what is logged of one call. */
+export class Redactor {
+  readonly #isPrivate: (name: string) => boolean;
+  readonly #fields: ReadonlySet<string>;
+  /** What the call itself sent, in case the downstream echoes it. */
+  readonly #sent: string[];
+
+  constructor(
+    sent: Readonly<Record<string, string>>,
+    isPrivate: (name: string) => boolean,
+    fields: ReadonlySet<string>,
+  ) {
+    this.#isPrivate = isPrivate;
+    this.#fields = fields;
+    this.#sent = Object.entries(sent)
+      .flatMap(([name, value]) => (isPrivate(name) || fields.has(name) ? value.split(/[\s;=,]+/) : []))
+      .filter((part) => part.length >= 8);
+  }
+
+  headers(headers: Headers): Record<string, string> {
+    const shown = (name: string, value: string) =>
+      URL_HEADERS.has(name) ? value.replace(/[?#][^>\s]*/g, `?${HIDDEN}`) : value;
+    return Object.fromEntries(
+      Object.entries(headers).map(([name, value]) => [
+        name,
+        this.#isPrivate(name) || this.#fields.has(name) ? HIDDEN : this.#scrub(shown(name, String(value))),
+      ]),
+    );
+  }
+
+  body(content: unknown, headers: Headers, maxLength: number): string | undefined {
+    if (content === undefined) return undefined;
+    if (!(content instanceof Uint8Array)) return '[stream]';
+    const type =
+      content.length > MAX_REDACTED_BYTES || headers['content-encoding'] ? '' : String(headers['content-type']);
+    const text = this.#withoutSecretFields(type, () => Buffer.from(content).toString());
+    return text === undefined ? `[${content.length} bytes]` : shorten(this.#scrub(text), maxLength);
+  }
+
+  /** `undefined` for a body in which secrets cannot be told from the rest. */
+  #withoutSecretFields(type: string, read: () => string): string | undefined {
+    const shown = (name: string, value: unknown) =>
+      SECRET_NAME.test(name) || this.#fields.has(name.toLowerCase()) ? HIDDEN : value;
+    if (/urlencoded/i.test(type))
+      return Array.from(new URLSearchParams(read()), ([name, value]) => `${name}=${shown(name, value)}`).join('&');
+    if (/^text\/plain/i.test(type))
+      return read().replace(
+        /([\w-]{1,64})(["']?[ \t]{0,4}[:=][ \t]{0,4})([^\r\n&]+)/g,
+        (_, name, sign, value) => name + sign + shown(name, value),
+      );
+    try {
+      return /json/i.test(type) ? JSON.stringify(JSON.parse(read()), shown) : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  #scrub(text: string): string {
+    return this.#sent.reduce((rest, secret) => rest.replaceAll(secret, HIDDEN), text).replace(SECRET_SHAPE, HIDDEN);
+  }
+}

@@ -1,0 +1,161 @@
+import { is, type Rules, rule, secret } from '../core/options.js';
+import type { Coding } from '../validation/content-coding.js';
+import { A_SCHEMA, type Schema, type StandardSchema } from '../validation/schema.js';
+import type { BodyOptions } from './body.js';
+import type { CacheOptions } from './cache/options.js';
+import type { AnyDispatcher } from './exchange.js';
+import { HEADERS, type HeadersInput } from './headers.js';
+import type { ClientAuthOptions } from './layers/auth.js';
+import type { ClientBreaker } from './layers/breaker.js';
+import type { ClientConcurrency } from './layers/concurrency.js';
+import type { Fallback } from './layers/fallback.js';
+import type { Hooks } from './layers/hooks.js';
+import type { ClientIdentityOptions } from './layers/identity.js';
+import type { Logger, LogOptions } from './layers/log.js';
+import type { ClientRateLimitOptions } from './layers/rate-limit.js';
+import type { ClientRetryOptions } from './layers/retry.js';
+import type { CacheMode, Layer } from './request.js';
+import { A_URL, type Query } from './url.js';
+
+/** What a client sets for all its calls, and a call can set for itself. */
+interface SharedOptions {
+  headers?: HeadersInput;
+  /**
+   * The limit on the whole call: every attempt, wait and redirect, and the body.
+   * @default 30_000
+   */
+  timeoutMs?: number;
+  /**
+   * Whether a status of 400 or more is thrown as an `HttpStatusError`.
+   * @default true
+   */
+  throwHttpErrors?: boolean;
+  /**
+   * Compresses request bodies. `true` is gzip.
+   * @default false
+   */
+  compress?: Coding | boolean;
+  /** A label for metrics, such as `'charge'`. */
+  requestType?: string;
+}
+
+export interface ClientOptions extends SharedOptions {
+  /** Paths go under it, and cannot lead to another host. */
+  baseUrl?: string | URL;
+  /**
+   * Names the client in logs and metrics.
+   * @default 'default'
+   */
+  name?: string;
+  /** The limit on one try, which can then be retried. By default there is only `timeoutMs`. */
+  attemptTimeoutMs?: number;
+  /**
+   * The limit on a buffered body, after decoding.
+   * @default 16 MiB
+   */
+  maxResponseBytes?: number;
+  /**
+   * With 0, a redirect is returned as it is.
+   * @default 5
+   */
+  maxRedirects?: number;
+  /**
+   * What `json()` does with an integer that would read back with other digits.
+   * @default 'reject'
+   */
+  unsafeIntegers?: 'reject' | 'round';
+  /** Headers to treat as credentials, besides the default headers and those whose names look like it. */
+  credentialHeaders?: readonly string[];
+  retry?: ClientRetryOptions | false;
+  /** @default one breaker for each origin */
+  breaker?: ClientBreaker | false;
+  /** Answers a call that an open circuit refused. */
+  fallback?: Fallback;
+  auth?: ClientAuthOptions | false;
+  rateLimit?: ClientRateLimitOptions | false;
+  maxConcurrent?: ClientConcurrency | false;
+  cache?: CacheOptions | boolean;
+  identity?: ClientIdentityOptions;
+  log?: Logger | LogOptions | boolean;
+  hooks?: Hooks;
+  /** Layers of your own. They run once for each call, above redirects, auth and the cache. */
+  use?: readonly Layer[];
+  /** Your own undici dispatcher, for a proxy, TLS settings or mocks. It stays yours to close. */
+  dispatcher?: AnyDispatcher;
+}
+
+export interface CallOptions<Data = unknown> extends SharedOptions, BodyOptions {
+  query?: Query;
+  /** Ends the call at once, with the signal's own reason. */
+  signal?: AbortSignal;
+  /** Whether sending it twice is harmless. By default that goes by the method and `Idempotency-Key`. */
+  idempotent?: boolean;
+  /**
+   * Resolves when the head has come, and leaves the rest on `response.body`.
+   * @default false
+   */
+  stream?: boolean;
+  /** A schema for a 2xx body. The result is `response.data`. */
+  schema?: StandardSchema<Data> | Schema;
+  /** A schema for the body of a status of 400 or more. A body that does not fit leaves `data` unset. */
+  errorSchema?: Schema;
+  /** Schemas for single statuses, in place of those two. */
+  schemas?: Readonly<Record<number, Schema>>;
+  /**
+   * As in fetch.
+   * @default 'default'
+   */
+  cache?: CacheMode;
+  /** @default 'follow' */
+  redirect?: 'follow' | 'manual' | 'error';
+}
+
+const off = is.either(is.object, is.oneOf(false));
+const anything = rule('anything', () => true);
+
+const SHARED_RULES: Rules<SharedOptions> = {
+  headers: secret(HEADERS),
+  timeoutMs: is.timeout,
+  throwHttpErrors: is.boolean,
+  compress: is.oneOf('gzip', 'deflate', 'br', true, false),
+  requestType: is.text,
+};
+
+export const CLIENT_RULES: Rules<ClientOptions> = {
+  ...SHARED_RULES,
+  baseUrl: secret(A_URL),
+  name: is.text,
+  attemptTimeoutMs: is.timeout,
+  maxResponseBytes: is.integer(0, 2 ** 32),
+  maxRedirects: is.integer(0),
+  unsafeIntegers: is.oneOf('reject', 'round'),
+  credentialHeaders: is.listOf(is.headerName),
+  retry: off,
+  breaker: off,
+  fallback: is.function,
+  auth: secret(off),
+  rateLimit: off,
+  maxConcurrent: is.either(is.count, off),
+  cache: is.either(is.object, is.boolean),
+  identity: is.object,
+  log: is.either(is.object, is.boolean),
+  hooks: is.object,
+  use: is.listOf(is.function),
+  dispatcher: secret(is.withMethods('an undici dispatcher', 'dispatch')),
+};
+
+export const CALL_RULES: Rules<CallOptions> = {
+  ...SHARED_RULES,
+  json: anything,
+  form: secret(is.object),
+  body: anything,
+  query: secret(is.object),
+  signal: is.signal,
+  idempotent: is.boolean,
+  stream: is.boolean,
+  schema: A_SCHEMA,
+  errorSchema: A_SCHEMA,
+  schemas: is.object,
+  cache: is.oneOf('default', 'no-store', 'reload', 'no-cache', 'force-cache', 'only-if-cached'),
+  redirect: is.oneOf('follow', 'manual', 'error'),
+};

@@ -1,0 +1,69 @@
+import type { ClientCallInfo } from '../core/events.js';
+import type { Lifetime } from '../core/lifetime.js';
+import type { ClientResponse, ReadLimits } from './response.js';
+
+/** A body that is read as it is sent. */
+export interface StreamedBody {
+  /** Whether `open` gives the whole body again each time. */
+  readonly replayable: boolean;
+  open(): AsyncIterable<Uint8Array | string>;
+}
+
+export type CacheMode = 'default' | 'no-store' | 'reload' | 'no-cache' | 'force-cache' | 'only-if-cached';
+
+/** What all the attempts and redirects of one call share. */
+export interface Call {
+  /** The client's name. */
+  readonly client: string;
+  readonly requestType: string | undefined;
+  attempts: number;
+  /** The client's own limit, for work that a layer does beside the call. */
+  readonly timeoutMs: number;
+  readonly limits: ReadLimits;
+  /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. */
+  isPrivate(name: string): boolean;
+  /** Sends a request with no layer in between. */
+  readonly transport: Next;
+}
+
+/** A request on its way through the layers. To change it, pass a copy to `next`. */
+export interface ClientRequest {
+  /** In upper case. */
+  readonly method: string;
+  readonly url: URL;
+  /** Names are in lower case. */
+  readonly headers: Record<string, string>;
+  readonly body: Uint8Array | StreamedBody | undefined;
+  /** Whether sending it twice is harmless, if the caller has said. */
+  readonly idempotent: boolean | undefined;
+  readonly stream: boolean;
+  readonly cache: CacheMode;
+  readonly redirect: 'follow' | 'manual' | 'error';
+  /** Whether it goes to an origin that the client's credentials are not for. */
+  readonly foreign: boolean;
+  /** Its `signal` aborts when the caller gives up or time runs out, and `remainingMs` says how long is left. */
+  readonly lifetime: Lifetime;
+  readonly call: Call;
+}
+
+export type Next = (request: ClientRequest) => Promise<ClientResponse>;
+
+/** A middleware of the client. It may change the request, call `next` any number of times, or answer by itself. */
+export type Layer = (request: ClientRequest, next: Next) => Promise<ClientResponse>;
+
+/** The first layer is the outermost. */
+export function chain(layers: readonly Layer[], last: Next): Next {
+  return layers.reduceRight((next: Next, layer) => (request) => layer(request, next), last);
+}
+
+export function withHeaders(request: ClientRequest, headers: Record<string, string>): ClientRequest {
+  return { ...request, headers: { ...request.headers, ...headers } };
+}
+
+export function isReplayable({ body }: ClientRequest): boolean {
+  return body === undefined || body instanceof Uint8Array || body.replayable;
+}
+
+export function infoOf({ call, method, url }: ClientRequest): ClientCallInfo {
+  return { client: call.client, requestType: call.requestType, method, origin: url.origin, path: url.pathname };
+}

@@ -1,0 +1,164 @@
+import { Readable } from 'node:stream';
+import { InputError } from '../core/errors.js';
+import { decodeText } from '../validation/charset.js';
+import { parseJson } from '../validation/json.js';
+import type { JsonLimits } from '../validation/json-hazards.js';
+import { parseMediaType } from '../validation/media-type.js';
+import { InvalidResponseError, ResponseTooLargeError } from './errors.js';
+import { type HeadersInput, mergeHeaders } from './headers.js';
+import type { ClientRequest } from './request.js';
+
+/** Names are in lower case. A repeated header is joined with commas, but for `set-cookie`. */
+export type ResponseHeaders = { [name: string]: string | undefined } & { 'set-cookie'?: string[] };
+
+export type CacheStatus = 'HIT' | 'MISS' | 'STALE' | 'REVALIDATED';
+
+/** How a response's body may be read. */
+export interface ReadLimits extends JsonLimits {
+  readonly maxBytes: number;
+}
+
+/** A response's insides, which the pack's own layers may use. */
+export interface Internals {
+  content: Buffer | Readable;
+  /** As it was sent, hooks and all. */
+  request?: ClientRequest;
+  limits?: ReadLimits;
+  statusText?: string;
+  /** Set for a stream. It resolves when the connection is free again. */
+  finished?: Promise<void>;
+  /** Set once a schema has made `data`. */
+  validated?: boolean;
+}
+
+export const DEFAULT_LIMITS: ReadLimits = { maxBytes: 16 * 1024 * 1024, maxDepth: 1000, numbers: 'exact' };
+
+export let internalsOf: (response: ClientResponse) => Internals;
+
+/** An answer. Unless it was streamed, its body can be read any number of times. */
+export class ClientResponse<Data = unknown> {
+  readonly status: number;
+  readonly headers: ResponseHeaders;
+  /** How many times the call was tried: 0 if the cache answered. A redirect is not a new attempt. */
+  attempts = 0;
+  /** Absent if the cache had no part in the call. */
+  cacheStatus: CacheStatus | undefined;
+  /** The body as the call's schema gave it, if there was one for this status. */
+  data = undefined as Data;
+  readonly #internals: Internals;
+  #reading: Promise<Buffer> | undefined;
+
+  static {
+    internalsOf = (response) => response.#internals;
+  }
+
+  /** Makes a response of your own, for a fallback or a layer. The status is 200 by default. */
+  static from({
+    status = 200,
+    headers,
+    json,
+    body = '',
+  }: {
+    status?: number;
+    headers?: HeadersInput;
+    json?: unknown;
+    body?: string | Uint8Array;
+  } = {}): ClientResponse {
+    const merged = mergeHeaders(json === undefined ? {} : { 'content-type': 'application/json' }, headers);
+    return new ClientResponse(status, merged, {
+      content: Buffer.from(json === undefined ? body : JSON.stringify(json)),
+    });
+  }
+
+  /** Not public. Use {@link ClientResponse.from}. */
+  constructor(status: number, headers: ResponseHeaders, internals: Internals) {
+    this.status = status;
+    this.headers = headers;
+    this.#internals = internals;
+  }
+
+  get ok(): boolean {
+    return this.status >= 200 && this.status < 300;
+  }
+
+  /** Where the answer came from, after any redirects. */
+  get url(): string {
+    return this.#internals.request?.url.href ?? '';
+  }
+
+  /** The decoded body as a stream. After `stream: true`, read it to its end or destroy it. */
+  get body(): Readable {
+    const { content } = this.#internals;
+    return content instanceof Readable
+      ? content
+      : Readable.from(content.length === 0 ? [] : [content], { objectMode: false });
+  }
+
+  async bytes(): Promise<Buffer> {
+    const { content } = this.#internals;
+    if (!(content instanceof Readable)) return content;
+    this.#reading ??= this.#readAll(content);
+    return this.#reading;
+  }
+
+  /** Decoded by the response's charset. Bytes that are not valid in it become U+FFFD. */
+  async text(): Promise<string> {
+    const bytes = await this.bytes();
+    try {
+      return this.#decode(bytes);
+    } catch {
+      return bytes.toString();
+    }
+  }
+
+  /** `undefined` for an empty body. What would be misread is an `InvalidResponseError`. */
+  async json<T = Data>(): Promise<T> {
+    const { content, validated, request, limits = DEFAULT_LIMITS } = this.#internals;
+    if (validated) return this.data as unknown as T;
+    const bytes = content instanceof Readable ? await this.bytes() : content;
+    try {
+      return (bytes.length === 0 ? undefined : parseJson(this.#decode(bytes), limits)) as T;
+    } catch (cause) {
+      if (!(cause instanceof InputError)) throw cause;
+      const message = `The ${this.status} response cannot be read as JSON. ${cause.message}`;
+      throw new InvalidResponseError('invalid_response', message, request, { response: this });
+    }
+  }
+
+  /** Lets go of a streamed body that nobody will read, which frees its connection. */
+  discard(): void {
+    const { content } = this.#internals;
+    if (content instanceof Readable) content.destroy();
+  }
+
+  #decode(bytes: Buffer): string {
+    return decodeText(bytes, parseMediaType(this.headers['content-type'] ?? 'application/json')?.charset);
+  }
+
+  async #readAll(stream: Readable): Promise<Buffer> {
+    const { request, limits: { maxBytes } = DEFAULT_LIMITS } = this.#internals;
+    const { chunks, whole } = await readUpTo(stream, maxBytes);
+    if (whole) return Buffer.concat(chunks);
+    stream.destroy();
+    throw new ResponseTooLargeError(request as ClientRequest, maxBytes);
+  }
+}
+
+/** Stops once more than `maxBytes` have come, and leaves the rest on the stream. */
+export async function readUpTo(stream: Readable, maxBytes: number): Promise<{ chunks: Buffer[]; whole: boolean }> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of stream.iterator({ destroyOnReturn: false })) {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > maxBytes) return { chunks, whole: false };
+  }
+  return { chunks, whole: true };
+}
+
+/** Calls back when a response no longer holds a connection: at once, unless it is streamed. */
+export function whenFinished(response: ClientResponse, callback: () => void): void {
+  const { finished } = internalsOf(response);
+  if (finished === undefined) callback();
+  else void finished.then(callback);
+}

@@ -1,0 +1,88 @@
+import { Readable } from 'node:stream';
+import { noop } from '../core/async.js';
+import { steadyClock } from '../core/clock.js';
+import { events } from '../core/events.js';
+import { optionError } from '../core/options.js';
+import { HttpStatusError, kindOf } from './errors.js';
+import type { CallOptions } from './options.js';
+import { type ClientRequest, infoOf } from './request.js';
+import { ClientResponse, internalsOf, whenFinished } from './response.js';
+import { applySchema, schemaFor } from './typed-result.js';
+
+/** Sees one call through: from sending it to a response that is fit to return, or an error, in time. */
+export function runCall(
+  request: ClientRequest,
+  options: CallOptions,
+  throwHttpErrors: boolean,
+  send: () => Promise<ClientResponse>,
+): Promise<ClientResponse> {
+  const { lifetime } = request;
+  const startedAt = events.hasSubscribers ? steadyClock.now() : undefined;
+  return new Promise((resolve, reject) => {
+    let settled = false;
+    const fail = (error: unknown) => {
+      if (settled) return;
+      settled = true;
+      lifetime.release();
+      if (options.body instanceof Readable) options.body.on('error', noop).destroy();
+      if (startedAt !== undefined)
+        publish(request, startedAt, (error as HttpStatusError | undefined)?.response?.status, kindOf(error));
+      reject(error);
+    };
+    const succeed = (response: ClientResponse) => {
+      if (settled) return response.discard();
+      settled = true;
+      whenFinished(response, () => lifetime.release());
+      if (startedAt !== undefined) publish(request, startedAt, response.status, undefined);
+      resolve(response);
+    };
+    const conclude = (response: ClientResponse) => {
+      if (!(response instanceof ClientResponse))
+        return fail(optionError('The client', 'a layer in use must return a response.'));
+      response.attempts = request.call.attempts;
+      const schema = request.method === 'HEAD' ? undefined : schemaFor(options, response);
+      const throws = throwHttpErrors && response.status >= 400;
+      if (schema === undefined && !throws) succeed(response);
+      else inspect(request, response, schema, throws).then(succeed, fail);
+    };
+
+    if (lifetime.aborted) return fail(lifetime.reason);
+    // A hook or a layer may never return. After a timeout they get one turn, in which the cache may serve a stale answer.
+    lifetime.onAbort((reason) => (lifetime.timedOut ? setImmediate(fail, reason) : fail(reason)));
+    try {
+      send().then(conclude, fail);
+    } catch (error) {
+      fail(error);
+    }
+  });
+}
+
+async function inspect(
+  request: ClientRequest,
+  response: ClientResponse,
+  schema: CallOptions['schema'],
+  throws: boolean,
+): Promise<ClientResponse> {
+  // Whoever catches the error will seldom read the stream, which would hold its connection.
+  if (throws && internalsOf(response).finished !== undefined) await response.bytes().catch(noop);
+  if (schema !== undefined) await applySchema(schema, request, response);
+  if (throws) throw new HttpStatusError(request, response);
+  return response;
+}
+
+function publish(
+  request: ClientRequest,
+  startedAt: number,
+  status: number | undefined,
+  error: string | undefined,
+): void {
+  const durationMs = steadyClock.now() - startedAt;
+  events.publish({
+    type: 'client_call',
+    call: infoOf(request),
+    attempts: request.call.attempts,
+    durationMs,
+    status,
+    error,
+  });
+}

@@ -1,0 +1,96 @@
+import type { CacheSize, CacheStore } from '../../client/cache/stores/store.js';
+import { checkOptions, is } from '../../core/options.js';
+import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
+
+// Format 1: a hash for each resource, in which each caller's field is "<expiry in ms> <entry in base64>".
+const LUA_EXPIRED = `${LUA_NOW}
+local function expired(value)
+  return (tonumber(string.match(value, '^%d+')) or 0) <= now
+end`;
+
+const GET = script(`${LUA_EXPIRED}
+local value = redis.call('HGET', KEYS[1], ARGV[1])
+if value and not expired(value) then return value end
+return ''`);
+
+// The hash lives as long as its last field, so each write clears out a few fields that have expired.
+const SET = script(`${LUA_EXPIRED}
+local sample = redis.call('HRANDFIELD', KEYS[1], 2, 'WITHVALUES')
+for i = 1, #sample, 2 do
+  if expired(sample[i + 1]) then redis.call('HDEL', KEYS[1], sample[i]) end
+end
+redis.call('HSET', KEYS[1], ARGV[1], string.format('%.0f ', now + ARGV[3]) .. ARGV[2])
+if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end`);
+
+const DELETE = script(`redis.call('UNLINK', KEYS[1])`);
+
+// One step of a scan of one server. It answers "<cursor> <entries> <bytes>".
+const SWEEP = `${LUA_EXPIRED}
+local page = redis.call('SCAN', ARGV[1], 'MATCH', ARGV[2], 'COUNT', 200)
+local entries, bytes = 0, 0
+for _, key in ipairs(page[2]) do
+  if ARGV[3] == 'clear' then redis.call('UNLINK', key) end
+  for _, field in ipairs(redis.call('HKEYS', key)) do
+    if ARGV[3] == 'prune' and expired(redis.call('HGET', key, field)) then redis.call('HDEL', key, field) end
+    entries, bytes = entries + 1, bytes + redis.call('HSTRLEN', key, field)
+  end
+end
+return string.format('%s %d %d', page[1], entries, bytes)`;
+
+/** Cache entries that a fleet shares. Redis's own `maxmemory` is their bound. */
+export class RedisCacheStore implements CacheStore {
+  readonly #connection: Connection;
+  readonly #prefix: string;
+
+  /** @param options `prefix` starts every key, and is `gatepack:` by default. */
+  constructor(redis: RedisClient, options: { prefix?: string } = {}) {
+    this.#connection = new Connection('RedisCacheStore', redis);
+    checkOptions('RedisCacheStore', options, { prefix: is.text });
+    this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}cache:v1:`;
+  }
+
+  async get(resource: string, caller: string): Promise<Uint8Array | undefined> {
+    const value = String(await this.#connection.run(GET, this.#prefix + resource, [caller]));
+    return value === '' ? undefined : Buffer.from(value.slice(value.indexOf(' ') + 1), 'base64');
+  }
+
+  async set(resource: string, caller: string, entry: Uint8Array, ttlMs: number): Promise<void> {
+    await this.#connection.run(SET, this.#prefix + resource, [
+      caller,
+      Buffer.from(entry).toString('base64'),
+      String(ttlMs),
+    ]);
+  }
+
+  async delete(resource: string): Promise<void> {
+    await this.#connection.run(DELETE, this.#prefix + resource, []);
+  }
+
+  async clear(): Promise<void> {
+    await this.#sweep('clear');
+  }
+
+  async prune(): Promise<void> {
+    await this.#sweep('prune');
+  }
+
+  /** Like `clear` and `prune`, it scans every key of the server, so it is not for each request. */
+  size(): Promise<CacheSize> {
+    return this.#sweep('size');
+  }
+
+  async #sweep(task: 'clear' | 'prune' | 'size'): Promise<CacheSize> {
+    const pattern = `${(this.#connection.keyPrefix + this.#prefix).replace(/[*?[\]\\]/g, '\\$&')}*`;
+    const size = { entries: 0, bytes: 0 };
+    for (const evaluate of await this.#connection.servers()) {
+      let cursor = '0';
+      do {
+        const [next = '0', entries, bytes] = String(await evaluate(SWEEP, [cursor, pattern, task])).split(' ');
+        size.entries += Number(entries);
+        size.bytes += Number(bytes);
+        cursor = next;
+      } while (cursor !== '0');
+    }
+    return size;
+  }
+}
