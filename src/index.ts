@@ -33,8 +33,9 @@ export {
   StoreError,
   TimeoutError,
 } from './core/errors.js';
-export type { CircuitState, Outcome, StateChange } from './core/events.js';
+export type { CircuitState, GatepackEvent, Outcome, StateChange } from './core/events.js';
 export { type Problem, toProblem } from './core/problem.js';
+export { subscribe } from './core/subscribe.js';
 export {
   type Backoff,
   type BackoffOptions,

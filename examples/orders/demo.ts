@@ -1,32 +1,27 @@
-import { CircuitBreaker, issueKey, MemoryKeyStore } from 'gatepack';
+import { issueKey } from 'gatepack';
 import { listen } from '../listen.js';
-import { orderPlacer } from './orders.js';
 import { createPayments } from './payments.js';
+import { openServices, type Settings } from './services.js';
 
-export interface DemoOptions {
-  framework: string;
-  port: number;
-  openDurationMs: number;
-}
+const DAY_MS = 86_400_000;
 
-/** Starts the orders API and its downstream, and issues keys to try them with. */
-export async function startDemo({ framework, port, openDurationMs }: DemoOptions) {
-  const keys = new MemoryKeyStore();
-  const writer = await issueKey(keys, { name: 'demo', companyId: 'acme', permissions: ['orders:*'] });
-  const reader = await issueKey(keys, { name: 'demo, read-only', companyId: 'acme', permissions: ['orders:read'] });
-
+/** Starts the orders API and its downstream. */
+export async function startDemo(framework: string, port: number, settings: Omit<Settings, 'paymentsUrl'>) {
   const downstream = await listen(createPayments());
-  const payments = new CircuitBreaker({ name: 'payments', failureThreshold: 3, openDurationMs });
+  const services = await openServices({ ...settings, paymentsUrl: downstream.url });
   const { createApp } = await (framework === 'koa' ? import('./koa.js') : import('./express.js'));
-  const api = await listen(createApp({ keys, payments, placeOrder: orderPlacer(downstream.url) }), port);
+  const api = await listen(createApp(services), port);
 
   return {
     url: api.url,
     paymentsUrl: downstream.url,
-    key: writer.key,
-    readOnlyKey: reader.key,
+    async issue(name: string, permission: string): Promise<string> {
+      const expiresAt = new Date(Date.now() + 30 * DAY_MS);
+      return (await issueKey(services.keys, { name, companyId: 'acme', permissions: [permission], expiresAt })).key;
+    },
     async close() {
       await api.close();
+      await services.close();
       await downstream.close();
     },
   };

@@ -1,31 +1,38 @@
 import type { RequestListener } from 'node:http';
 import express from 'express';
 import {
+  adminRoutes,
   apiKeyAuth,
   circuitBreaker,
+  concurrencyLimit,
   getSignal,
   getTenant,
   problemHandler,
+  rateLimit,
   requestContext,
   requirePermission,
   validateInput,
 } from 'gatepack/express';
-import { orderSchema, type Services } from './orders.js';
+import { orderSchema, placeOrder, readFees } from './orders.js';
+import type { Services } from './services.js';
 
-export function createApp({ keys, payments, placeOrder }: Services): RequestListener {
+export function createApp({ keys, breakers, payments, ...limits }: Services): RequestListener {
   const app = express();
   app.use(requestContext());
   app.get('/health', (_req, res) => res.json({ status: 'ok' }));
+  app.use(adminRoutes({ registry: breakers, store: keys }));
 
   app.use(apiKeyAuth(keys));
+  app.use(rateLimit(limits.rateLimit), concurrencyLimit(limits.concurrencyLimit));
   app.get('/me', (req, res) => res.json(getTenant(req)));
+  app.get('/fees', async (req, res) => res.json(await readFees(payments, getTenant(req).companyId)));
   app.post(
     '/orders',
     requirePermission('orders:write'),
     validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    circuitBreaker(payments, { timeoutMs: 5000 }),
+    circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
     async (req, res) => {
-      res.status(201).json(await placeOrder(getTenant(req).companyId, req.body, getSignal(req)));
+      res.status(201).json(await placeOrder(payments, getTenant(req).companyId, req.body, getSignal(req)));
     },
   );
 

@@ -1,19 +1,23 @@
 import type { RequestListener } from 'node:http';
 import Router from '@koa/router';
 import {
+  adminRoutes,
   apiKeyAuth,
   circuitBreaker,
+  concurrencyLimit,
   getSignal,
   getTenant,
   problemHandler,
+  rateLimit,
   requestContext,
   requirePermission,
   validateInput,
 } from 'gatepack/koa';
 import Koa from 'koa';
-import { type Order, orderSchema, type Services } from './orders.js';
+import { type Order, orderSchema, placeOrder, readFees } from './orders.js';
+import type { Services } from './services.js';
 
-export function createApp({ keys, payments, placeOrder }: Services): RequestListener {
+export function createApp({ keys, breakers, payments, ...limits }: Services): RequestListener {
   const router = new Router();
   router.get('/health', (ctx) => {
     ctx.body = { status: 'ok' };
@@ -21,13 +25,16 @@ export function createApp({ keys, payments, placeOrder }: Services): RequestList
   router.get('/me', (ctx) => {
     ctx.body = getTenant(ctx);
   });
+  router.get('/fees', async (ctx) => {
+    ctx.body = await readFees(payments, getTenant(ctx).companyId);
+  });
   router.post(
     '/orders',
     requirePermission('orders:write'),
     validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    circuitBreaker(payments, { timeoutMs: 5000 }),
+    circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
     async (ctx) => {
-      ctx.body = await placeOrder(getTenant(ctx).companyId, ctx.request.body as Order, getSignal(ctx));
+      ctx.body = await placeOrder(payments, getTenant(ctx).companyId, ctx.request.body as Order, getSignal(ctx));
       ctx.status = 201;
     },
   );
@@ -35,7 +42,9 @@ export function createApp({ keys, payments, placeOrder }: Services): RequestList
   const app = new Koa();
   app.use(requestContext());
   app.use(problemHandler({ onError: (error) => console.error(String(error)) }));
+  app.use(adminRoutes({ registry: breakers, store: keys }));
   app.use(apiKeyAuth(keys, { skip: { methods: ['GET'], paths: ['/health'] } }));
+  app.use(rateLimit(limits.rateLimit)).use(concurrencyLimit(limits.concurrencyLimit));
   app.use(router.routes());
   return app.callback();
 }

@@ -1,4 +1,5 @@
-import type { CircuitBreaker, KeyStore } from 'gatepack';
+import { randomUUID } from 'node:crypto';
+import type { Client } from 'gatepack/client';
 
 export interface Order {
   sku: string;
@@ -15,17 +16,16 @@ export const orderSchema = {
   },
 };
 
-/** What the Express app and its Koa twin are both built on. */
-export interface Services {
-  keys: KeyStore;
-  payments: CircuitBreaker;
-  placeOrder(companyId: string, order: Order, signal: AbortSignal): Promise<object>;
+// Nothing here catches an error: the client's own become the right 502, 503 or 504.
+
+export async function placeOrder(payments: Client, companyId: string, order: Order, signal: AbortSignal) {
+  // The idempotency key is what lets the client retry a POST.
+  const headers = { 'X-Company': companyId, 'Idempotency-Key': randomUUID() };
+  const charge = await (await payments.post('/charges', { json: order, headers, signal })).json<{ id: string }>();
+  return { companyId, ...order, chargeId: charge.id };
 }
 
-export function orderPlacer(paymentsUrl: string): Services['placeOrder'] {
-  return async (companyId, order, signal) => {
-    const answer = await fetch(`${paymentsUrl}/charges`, { method: 'POST', body: JSON.stringify(order), signal });
-    const charge = (await answer.json()) as { id: string };
-    return { companyId, ...order, chargeId: charge.id };
-  };
+/** Cached for each tenant, and still served while the provider is down. */
+export async function readFees(payments: Client, companyId: string) {
+  return (await payments.get('/fees', { headers: { 'X-Company': companyId } })).json();
 }

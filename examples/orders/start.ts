@@ -3,16 +3,27 @@ import { startDemo } from './demo.js';
 
 const framework = process.argv[2] ?? 'express';
 const port = Number(process.env.PORT || 3000);
-const demo = await startDemo({ framework, port, openDurationMs: 10_000 }).catch((error) => {
+const database = process.env.GATEPACK_DB || process.env.DATABASE_URL || 'data/keys.db';
+const demo = await startDemo(framework, port, {
+  database,
+  redisUrl: process.env.REDIS_URL,
+  openDurationMs: 10_000,
+}).catch((error) => {
   console.error(error.code === 'EADDRINUSE' ? `Port ${port} is in use. Set PORT to another.` : String(error));
   process.exit(1);
 });
 closeOnSignal(demo.close);
 
-const order = (body: string) =>
-  `curl -i ${demo.url}/orders -H 'X-API-Key: ${demo.key}' -H 'Content-Type: application/json' -d '${body}'`;
+// A key is shown once, so each start issues new ones. Those from earlier starts go on working.
+const key = await demo.issue('demo', 'orders:*');
+const adminKey = await demo.issue('status page', 'gatepack:admin');
 
-console.log(`The orders API is on ${demo.url} (${framework}). Your key is ${demo.key}
+const order = (body: string) =>
+  `curl -i ${demo.url}/orders -H 'X-API-Key: ${key}' -H 'Content-Type: application/json' -d '${body}'`;
+
+console.log(`The orders API is on ${demo.url} (${framework}). Your key is ${key}
+The status page is on ${demo.url}/admin and takes the key ${adminKey}
+Keys are kept in ${database.includes('://') ? 'PostgreSQL' : `${database}. To list them: npx gatepack keys list --db ${database}`}
 
 # Place an order: 201
 ${order('{"sku":"tea","quantity":2}')}

@@ -5,13 +5,10 @@ const ORDER = '{"sku":"tea","quantity":2}';
 
 async function tour(framework: string): Promise<void> {
   console.log(`\n${framework}`);
-  const demo = await startDemo({ framework, port: 0, openDurationMs: 2000 });
+  const demo = await startDemo(framework, 0, { database: ':memory:', openDurationMs: 2000 });
+  const [writer, reader] = [await demo.issue('writer', 'orders:*'), await demo.issue('reader', 'orders:read')];
 
-  async function show(
-    title: string,
-    expected: string,
-    { body = ORDER, key = demo.key, type = 'application/json' } = {},
-  ) {
+  async function show(title: string, expected: string, { body = ORDER, key = writer, type = 'application/json' } = {}) {
     const headers = { 'Content-Type': type, ...(key && { 'X-API-Key': key }) };
     const answer = await fetch(`${demo.url}/orders`, { method: 'POST', headers, body });
     const problem = (await answer.json()) as { code?: string; detail?: string };
@@ -28,7 +25,7 @@ async function tour(framework: string): Promise<void> {
 
   try {
     await show('no key', '401 api_key_missing', { key: '' });
-    await show('a read-only key', '403 permission_denied', { key: demo.readOnlyKey });
+    await show('a read-only key', '403 permission_denied', { key: reader });
     await show('plain text', '415 unsupported_content_type', { type: 'text/plain' });
     await show('a large body', '413 body_too_large', { body: ORDER.padEnd(100_000) });
     await show('broken JSON', '400 invalid_json', { body: '{"sku": tea}' });
@@ -36,7 +33,8 @@ async function tour(framework: string): Promise<void> {
     await show('a good order', '201 created');
 
     await fetch(`${demo.paymentsUrl}/off`, { method: 'POST' });
-    for (const count of [1, 2, 3]) await show(`payments off, try ${count}`, '500 internal_server_error');
+    await show('payments are off', '502 network_error');
+    await show('the fifth try trips', '503 circuit_open');
     const wait = await show('the circuit is open', '503 circuit_open');
 
     await fetch(`${demo.paymentsUrl}/on`, { method: 'POST' });

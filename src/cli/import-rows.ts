@@ -26,7 +26,7 @@ const FIELDS = new Map<string, Field>(
   }).flatMap(([field, names]) => names.map((name) => [name, field as Field] as const)),
 );
 
-const JSON_LIMITS = { maxDepth: 4, numbers: 'exact' } as const;
+const JSON_LIMITS = { maxDepth: 4, numbers: 'exact', uniqueKeys: true } as const;
 
 // No message here quotes the input: any part of it may be a key.
 export function fault(where: string, message: string): Error {

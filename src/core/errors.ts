@@ -49,7 +49,9 @@ export function retryHeaders(ms: number): Record<string, string> {
 }
 
 /** A mistake in the app's own code: a bad option, or middlewares in the wrong order. */
-export class SetupError extends GatepackError<'invalid_option' | 'invalid_setup' | 'header_missing' | 'client_closed'> {
+export class SetupError extends GatepackError<
+  'invalid_option' | 'invalid_setup' | 'invalid_config' | 'header_missing' | 'client_closed'
+> {
   constructor(code: SetupError['code'], message: string, cause?: unknown) {
     super(code, message, { status: 500, cause });
   }
@@ -238,7 +240,11 @@ export class CallbackError extends GatepackError<'callback_failed'> {
 
 /** Whether the pack turned the work away, which says nothing about the health of what was guarded. */
 export function isRefusal(error: unknown): boolean {
-  return error instanceof GatepackError && (error.status < 500 || REFUSALS.has(error.code));
+  return (
+    error instanceof GatepackError && (error.status < 500 || error.code === 'circuit_open' || isLimitCode(error.code))
+  );
 }
 
-const REFUSALS = new Set(['circuit_open', ...Object.keys(LIMIT_STATUS)]);
+export function isLimitCode(code: string): boolean {
+  return Object.hasOwn(LIMIT_STATUS, code);
+}

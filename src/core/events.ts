@@ -1,4 +1,5 @@
 import { channel } from 'node:diagnostics_channel';
+import type { Tenant } from './context.js';
 import type { GatepackError } from './errors.js';
 
 export type CircuitState = 'closed' | 'open' | 'half-open';
@@ -35,9 +36,9 @@ export interface ClientCallEnd {
 
 /** Everything that the pack tells its subscribers. Later releases may add types and fields. */
 export type GatepackEvent =
-  | { type: 'auth'; method: 'api_key' | 'jwt'; result: string; companyId?: string }
-  | { type: 'refusal'; code: string; status: number }
-  | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused' }
+  | { type: 'auth'; method: 'api_key' | 'jwt'; result: string; tenant: Tenant | undefined }
+  | { type: 'refusal'; code: string; status: number; tenant: Tenant | undefined }
+  | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused'; state: CircuitState }
   | ({ type: 'breaker_state' } & StateChange)
   | { type: 'concurrency'; name: string; active: number; queued: number }
   | {
@@ -54,7 +55,7 @@ export type GatepackEvent =
   | { type: 'client_cache_size'; client: string; entries: number; bytes: number }
   | { type: 'fault'; error: GatepackError };
 
-const stream = channel('gatepack');
+export const stream = channel('gatepack');
 
 /** Publishers ask `hasSubscribers` first, so that no event is built for nobody. */
 export const events: { readonly hasSubscribers: boolean; publish(event: GatepackEvent): void } = stream;

@@ -20,3 +20,10 @@ export function parseDuration(text: string): number | undefined {
   }
   return total === undefined || total === Infinity ? undefined : Math.round(total * 1000) / 1000;
 }
+
+/** Reads `2MB`, `512 KiB` or `100` as bytes. As in Express's own limits, a kilobyte is 1024 bytes. */
+export function parseSize(text: string): number | undefined {
+  const [, amount, prefix = ''] = /^\s*(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?(?:b|bytes?)?\s*$/i.exec(text) ?? [];
+  const bytes = Number(amount) * 1024 ** (prefix === '' ? 0 : 'kmg'.indexOf(prefix.toLowerCase()) + 1);
+  return bytes <= Number.MAX_SAFE_INTEGER && (prefix !== '' || Number.isInteger(bytes)) ? Math.floor(bytes) : undefined;
+}

@@ -26,6 +26,7 @@ export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> 
   req: (req) => req,
   res: (req) => req.res as Response,
   path: (req) => req.baseUrl + req.path,
+  mountPath: (req) => req.baseUrl,
   ip: (req) => req.ip,
   params: (req) => req.params,
   body: (req) => req.body,

@@ -1,4 +1,5 @@
 import type { ErrorRequestHandler, Request } from 'express';
+import { type AdminOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/key-store.js';
 import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
@@ -16,7 +17,7 @@ import { inputGate } from '../server/validate-input.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
 
 export type { Claims } from '../auth/jwt.js';
-export type { Middleware, RejectHandler };
+export type { AdminOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
@@ -95,6 +96,23 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
 /** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   return contextRunner(options);
+}
+
+/**
+ * Serves a status page, and the JSON and controls behind it, to callers with the `gatepack:admin` permission.
+ * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
+ */
+export function adminRoutes(options: AdminOptions): Middleware {
+  const route = adminRouter<Request>(binding, options);
+  return function gatepackAdmin(req, res, next) {
+    const action = route(req as Request);
+    if (action === undefined) return next();
+    toMiddleware(action.gate)(req, res, (error) => {
+      if (error !== undefined) return next(error);
+      const { headers, body } = action.reply();
+      res.writeHead(200, { ...headers, 'Content-Length': Buffer.byteLength(body) }).end(body);
+    });
+  };
 }
 
 /** Answers errors that escape your handlers as problem documents. Mount it last. */

@@ -25,6 +25,7 @@ export const binding: Binding<Context> = {
   req: (ctx) => ctx.req,
   res: (ctx) => ctx.res,
   path: (ctx) => (ctx.mountPath ?? '') + ctx.path,
+  mountPath: (ctx) => ctx.mountPath ?? '',
   ip: (ctx) => ctx.ip,
   params: (ctx) => ctx.params,
   body: (ctx) => ctx.request.body,

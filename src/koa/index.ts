@@ -1,4 +1,5 @@
 import type { Context } from 'koa';
+import { type AdminOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/key-store.js';
 import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
@@ -25,7 +26,7 @@ import {
 import { runGuarded } from './guard.js';
 
 export type { Claims } from '../auth/jwt.js';
-export type { Middleware, RejectHandler };
+export type { AdminOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
@@ -110,6 +111,23 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
   return (ctx, next) => run(ctx.req, ctx.res, next);
+}
+
+/**
+ * Serves a status page, and the JSON and controls behind it, to callers with the `gatepack:admin` permission.
+ * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
+ */
+export function adminRoutes(options: AdminOptions): Middleware {
+  const route = adminRouter(binding, options);
+  return function gatepackAdmin(ctx, next) {
+    const action = route(ctx as Context);
+    if (action === undefined) return next();
+    return toMiddleware(action.gate)(ctx, async () => {
+      const { headers, body } = action.reply();
+      ctx.set(headers);
+      ctx.body = body;
+    });
+  };
 }
 
 /** Answers errors that escape your handlers as problem documents. Mount it first. */

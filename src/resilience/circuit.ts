@@ -19,8 +19,9 @@ export interface Ticket {
   readonly startedAt: number | undefined;
 }
 
-/** The other instances that share a circuit. Both calls answer from memory. */
+/** The other instances that share a circuit. It answers from memory. */
 export interface Fleet {
+  readonly online: boolean;
   mayProbe(): boolean;
   /** This instance opened or closed the circuit. */
   changed(manual: boolean): void;
@@ -47,6 +48,8 @@ export class Circuit {
   readonly settings: BreakerSettings;
   readonly listeners = new Set<(change: StateChange) => void>();
   fleet: Fleet | undefined;
+  /** For the status page, which cannot go by events: two registries may each have a breaker of one name. */
+  onCall: ((outcome: Outcome | 'refused') => void) | undefined;
   #phase: Phase;
   #counts = noCounts();
   /** How often the circuit has opened since it was last closed. */
@@ -230,6 +233,8 @@ export class Circuit {
   }
 
   #publish(outcome: Outcome | 'refused'): void {
-    if (events.hasSubscribers) events.publish({ type: 'breaker_call', name: this.settings.name, outcome });
+    this.onCall?.(outcome);
+    if (events.hasSubscribers)
+      events.publish({ type: 'breaker_call', name: this.settings.name, outcome, state: this.#phase.state });
   }
 }

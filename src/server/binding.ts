@@ -11,6 +11,8 @@ export interface Binding<R> {
   res(request: R): ServerResponse;
   /** The path that the router sees, without the query. */
   path(request: R): string;
+  /** The part of that path at which the middleware is mounted. */
+  mountPath(request: R): string;
   /** The client's address, by the app's own trust in proxies. */
   ip(request: R): string | undefined;
   params(request: R): Record<string, unknown> | undefined;

@@ -75,7 +75,7 @@ export function concluded(
   error?: GatepackError,
 ): GatepackError | undefined {
   if (events.hasSubscribers) {
-    events.publish({ type: 'auth', method, result: error?.code ?? 'ok', companyId: state.tenant?.companyId });
+    events.publish({ type: 'auth', method, result: error?.code ?? 'ok', tenant: state.tenant });
   }
   return error;
 }

@@ -39,7 +39,8 @@ export function beginError(
     res.statusCode = CLIENT_GONE;
     return false;
   }
-  if (events.hasSubscribers) events.publish({ type: 'refusal', code: error.code, status: error.status });
+  if (events.hasSubscribers)
+    events.publish({ type: 'refusal', code: error.code, status: error.status, tenant: stateOf(req).tenant });
   // Only if present: Node takes the removal of a framing header as an order not to add it.
   for (const name of STALE_HEADERS) if (res.hasHeader(name)) res.removeHeader(name);
   for (const [name, value] of Object.entries(error.headers)) res.setHeader(name, value);

@@ -6,11 +6,13 @@ export interface JsonLimits {
   readonly maxDepth: number;
   /** `exact` refuses integers that would change, `finite` only numbers that overflow, `any` none. */
   readonly numbers: 'exact' | 'finite' | 'any';
+  /** For files that people write, in which a repeated key is a slip. JSON itself allows it. */
+  readonly uniqueKeys?: boolean;
 }
 
 /** Something that is valid JSON, and that an app would misread or be harmed by. */
 export interface Hazard {
-  readonly kind: 'depth' | 'proto' | 'digits' | 'range';
+  readonly kind: 'depth' | 'proto' | 'repeat' | 'digits' | 'range';
   readonly path: (string | number)[];
 }
 
@@ -59,6 +61,8 @@ export function hazardError(
       return new InputError('nesting_too_deep', `The nesting at ${where} is past ${limits.maxDepth} levels.`, more);
     case 'proto':
       return new InputError('forbidden_key', `The key "__proto__" at ${where} is not allowed.`, more);
+    case 'repeat':
+      return new InputError('invalid_json', `The key at ${where} is given twice.`, more);
     case 'digits':
       return new InputError(
         'unsafe_number',

@@ -22,6 +22,8 @@ class Scanner {
   readonly #limits: JsonLimits;
   /** An index for each open array, and a key for each open object. */
   readonly #path: (string | number)[] = [];
+  /** The keys so far of the object at each depth, if they must be unique. */
+  readonly #keys: Set<string>[] = [];
   #at = 0;
 
   constructor(text: string, limits: JsonLimits) {
@@ -46,6 +48,7 @@ class Scanner {
     if (this.#path.length >= this.#limits.maxDepth) throw this.#hazard('depth', this.#at);
     this.#at++;
     if (this.#take(first === '[' ? ']' : '}')) return false;
+    if (this.#limits.uniqueKeys) this.#keys[this.#path.length] = new Set();
     if (first === '[') this.#path.push(0);
     else this.#key();
     return true;
@@ -72,7 +75,10 @@ class Scanner {
     const key: string = escaped
       ? JSON.parse(this.#text.slice(start, this.#at))
       : this.#text.slice(start + 1, this.#at - 1);
+    const earlier = this.#keys[this.#path.length];
     this.#path.push(key);
+    if (earlier?.has(key)) throw this.#hazard('repeat', start);
+    earlier?.add(key);
     if (key === '__proto__') throw this.#hazard('proto', start);
     if (!this.#take(':')) throw this.#unexpected('":"');
   }

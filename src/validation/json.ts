@@ -12,7 +12,7 @@ export function parseJson(text: string, limits: JsonLimits): unknown {
     throw error;
   }
   // Walking the value is much cheaper than scanning the text, which is kept for settling a suspicion.
-  if (findHazard(value, limits) !== undefined) scanJson(text, limits);
+  if (limits.uniqueKeys || findHazard(value, limits) !== undefined) scanJson(text, limits);
   return value;
 }
 

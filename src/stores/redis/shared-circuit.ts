@@ -39,6 +39,10 @@ export class SharedCircuit implements Fleet {
     this.#name = circuit.settings.name;
   }
 
+  get online(): boolean {
+    return this.#member.online;
+  }
+
   mayProbe(): boolean {
     if (!this.#member.online || this.#unsent !== undefined || this.#isProber()) {
       this.#usedAt = this.#member.board.now();

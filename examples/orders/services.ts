@@ -1,0 +1,54 @@
+import { mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { BreakerRegistry, CachedKeyStore } from 'gatepack';
+import { createClient } from 'gatepack/client';
+import { PostgresKeyStore } from 'gatepack/postgres';
+import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
+import { SqliteKeyStore } from 'gatepack/sqlite';
+import { Redis } from 'ioredis';
+import pg from 'pg';
+
+export interface Settings {
+  paymentsUrl: string;
+  /** A postgres:// URL, or the path of a SQLite file. */
+  database: string;
+  redisUrl?: string;
+  openDurationMs: number;
+}
+
+/** What the Express app and its Koa twin are both built on. */
+export type Services = Awaited<ReturnType<typeof openServices>>;
+
+/** One machine needs no server. With PostgreSQL and Redis, any number of instances act as one. */
+export async function openServices({ paymentsUrl, database, redisUrl, openDurationMs }: Settings) {
+  const isPostgres = /^postgres(ql)?:\/\//.test(database);
+  const pool = isPostgres ? new pg.Pool({ connectionString: database, connectionTimeoutMillis: 2000 }) : undefined;
+  if (!isPostgres) mkdirSync(dirname(database), { recursive: true });
+  // A look-up in SQLite is quick enough as it is, and without a cache it sees the command's changes at once.
+  const keys = pool ? new CachedKeyStore(await PostgresKeyStore.open(pool)) : await SqliteKeyStore.open(database);
+
+  // The pack reports what a failure of Redis does to it, so the client's own event can go unheard.
+  const redis = redisUrl ? new Redis(redisUrl).on('error', () => {}) : undefined;
+  const breakers = new BreakerRegistry({ defaults: { openDurationMs } });
+  const sharing = redis && (await shareBreakers(breakers, redis));
+  const payments = createClient({
+    name: 'payments',
+    baseUrl: paymentsUrl,
+    attemptTimeoutMs: 1000,
+    breaker: breakers.getOrCreate('payments'),
+    cache: { store: redis && new RedisCacheStore(redis) },
+  });
+
+  return {
+    keys,
+    breakers,
+    payments,
+    rateLimit: { limit: 6000, windowMs: 60_000, store: redis && new RedisRateLimitStore(redis) },
+    concurrencyLimit: { max: 100, maxPerTenant: 20, maxQueue: 100 },
+    async close() {
+      await Promise.all([payments.close(), keys.close(), sharing?.close()]);
+      redis?.disconnect();
+      await pool?.end();
+    },
+  };
+}

@@ -1,0 +1,104 @@
+import type { CircuitState, Outcome, StateChange } from '../core/events.js';
+import { subscribe } from '../core/subscribe.js';
+import { type CircuitBreaker, circuitOf } from '../resilience/breaker.js';
+import { type BreakerRegistry, watchersOf } from '../resilience/registry.js';
+import { bounded } from '../telemetry/labels.js';
+
+const HISTORY_SECONDS = 60;
+const MAX_RECENT = 20;
+/** Only so many breakers come with their history, the unhealthy first. */
+const MAX_CHARTS = 60;
+const URGENCY: Record<CircuitState, number> = { open: 0, 'half-open': 1, closed: 2 };
+
+type Second = { success: number; failure: number; refused: number };
+
+/** One breaker's last minute, and its last changes of state. */
+class Trail {
+  readonly transitions: Omit<StateChange, 'name'>[] = [];
+  readonly #seconds = new Map<number, Second>();
+
+  count(outcome: Outcome | 'refused'): void {
+    if (outcome === 'ignore') return;
+    const now = Math.floor(Date.now() / 1000);
+    let second = this.#seconds.get(now);
+    if (second === undefined) {
+      second = { success: 0, failure: 0, refused: 0 };
+      for (const old of this.#seconds.keys()) if (Math.abs(now - old) >= HISTORY_SECONDS) this.#seconds.delete(old);
+      this.#seconds.set(now, second);
+    }
+    second[outcome]++;
+  }
+
+  /** One number for each second, the oldest first. */
+  history(): Record<keyof Second, number[]> {
+    const first = Math.floor(Date.now() / 1000) - HISTORY_SECONDS + 1;
+    const series = (outcome: keyof Second) =>
+      Array.from({ length: HISTORY_SECONDS }, (_, index) => this.#seconds.get(first + index)?.[outcome] ?? 0);
+    return { success: series('success'), failure: series('failure'), refused: series('refused') };
+  }
+}
+
+function remember<T>(recent: T[], item: T): void {
+  if (recent.unshift(item) > MAX_RECENT) recent.pop();
+}
+
+const trails = new WeakMap<CircuitBreaker, Trail>();
+
+function trailOf(breaker: CircuitBreaker): Trail {
+  const known = trails.get(breaker);
+  if (known !== undefined) return known;
+  const trail = new Trail();
+  trails.set(breaker, trail);
+  circuitOf(breaker).onCall = (outcome) => trail.count(outcome);
+  breaker.onStateChange(({ name: _, ...change }) => remember(trail.transitions, change));
+  return trail;
+}
+
+function watchRefusals() {
+  const byCode = new Map<string, number>();
+  const recent: { at: Date; code: string; status: number; companyId: string | undefined }[] = [];
+  const label = bounded(200);
+  subscribe((event) => {
+    if (event.type !== 'refusal') return;
+    const code = label(event.code);
+    byCode.set(code, (byCode.get(code) ?? 0) + 1);
+    remember(recent, { at: new Date(), code, status: event.status, companyId: event.tenant?.companyId });
+  });
+  return { since: new Date(), byCode, recent };
+}
+
+/** Refusals are the process's, so one count serves every page. */
+let refusals: ReturnType<typeof watchRefusals> | undefined;
+
+export function describeBreaker(breaker: CircuitBreaker, withHistory = false): object {
+  const { name, state, forced, counts } = breaker;
+  const trail = trailOf(breaker);
+  const retryAfterMs = forced ? null : Math.ceil(breaker.retryAfterMs);
+  const shared = circuitOf(breaker).fleet?.online ?? false;
+  return {
+    name,
+    state,
+    forced,
+    shared,
+    retryAfterMs,
+    counts,
+    transitions: trail.transitions,
+    history: withHistory ? trail.history() : undefined,
+  };
+}
+
+/** Starts keeping what the status page shows, and returns the way to read it. */
+export function monitor(registry: BreakerRegistry): () => object {
+  refusals ??= watchRefusals();
+  const { since, byCode, recent } = refusals;
+  watchersOf(registry).add({ added: trailOf, removed() {} });
+  for (const breaker of registry.all()) trailOf(breaker);
+
+  return () => {
+    const breakers = registry.all().sort((a, b) => URGENCY[a.state] - URGENCY[b.state] || (a.name < b.name ? -1 : 1));
+    return {
+      breakers: breakers.map((breaker, index) => describeBreaker(breaker, index < MAX_CHARTS)),
+      refusals: { since, byCode: Object.fromEntries(byCode), recent },
+    };
+  };
+}

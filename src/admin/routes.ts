@@ -1,0 +1,93 @@
+import { A_KEY_LOOKUP, type KeyLookup } from '../auth/key-store.js';
+import { andThen } from '../core/async.js';
+import { ForbiddenError, GatepackError } from '../core/errors.js';
+import { checkOptions, is, required } from '../core/options.js';
+import type { CircuitBreaker } from '../resilience/breaker.js';
+import { A_REGISTRY, type BreakerRegistry } from '../resilience/registry.js';
+import { apiKeyGate } from '../server/api-key-auth.js';
+import { permissionGate } from '../server/authorize.js';
+import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { describeBreaker, monitor } from './monitor.js';
+import { buildPage, PRIVATE, type Reply } from './page.js';
+
+export interface AdminOptions {
+  registry: BreakerRegistry;
+  /** Where to check API keys. Without it, an auth middleware with `optional: true` must run first. */
+  store?: KeyLookup;
+  /**
+   * The page's whole path.
+   * @default where it is mounted, or `/admin` at the top of an app
+   */
+  path?: string;
+  /**
+   * The header in which the page sends its key.
+   * @default 'X-API-Key'
+   */
+  header?: string;
+}
+
+/** What to do with a request for one of the routes: pass `gate`, and then send `reply`. */
+export interface AdminAction<R> {
+  readonly gate: Gate<R>;
+  reply(): Reply;
+}
+
+const CONTROLS = new Map<string, 'forceOpen' | 'forceClosed' | 'reset'>([
+  ['/force-open', 'forceOpen'],
+  ['/force-closed', 'forceClosed'],
+  ['/reset', 'reset'],
+]);
+
+const asJson = (value: object): Reply => ({
+  headers: { ...PRIVATE, 'Content-Type': 'application/json' },
+  body: JSON.stringify(value),
+});
+
+export function adminRouter<R>(binding: Binding<R>, options: AdminOptions): (request: R) => AdminAction<R> | undefined {
+  checkOptions('adminRoutes', options, {
+    registry: required(A_REGISTRY),
+    store: { ...A_KEY_LOOKUP, required: false },
+    path: is.matching('a path that starts with "/"', /^\//),
+    header: is.headerName,
+  });
+  const { registry, store, path, header = 'X-API-Key' } = options;
+  const page = buildPage(header);
+  const status = monitor(registry);
+  const authenticate = store && apiKeyGate(binding, store, { header });
+  const authorize = permissionGate(binding, ['gatepack:admin']);
+  const admins: Gate<R> = (request) => andThen(authenticate?.(request), (refusal) => refusal ?? authorize(request));
+
+  function control(method: 'forceOpen' | 'forceClosed' | 'reset'): AdminAction<R> {
+    let breaker: CircuitBreaker | undefined;
+    const find = (request: R): Verdict => {
+      const { url = '', headers } = binding.req(request);
+      // Where a cookie signs the operator in, another site's form could post here.
+      if (/-site$/.test(headers['sec-fetch-site'] ?? ''))
+        return new ForbiddenError('permission_denied', 'Another site may not control circuits.');
+      breaker = registry.get(new URLSearchParams(/\?.*/s.exec(url)?.[0]).get('name') ?? '');
+      return breaker
+        ? undefined
+        : new GatepackError('breaker_not_found', 'No breaker has that name. Give it as ?name=.', { status: 404 });
+    };
+    return {
+      gate: (request) => andThen(admins(request), (refusal) => refusal ?? find(request)),
+      reply() {
+        breaker?.[method]();
+        return asJson(describeBreaker(breaker as CircuitBreaker));
+      },
+    };
+  }
+
+  return (request) => {
+    const base = (path ?? (binding.mountPath(request) || '/admin')).replace(/\/$/, '');
+    const full = binding.path(request);
+    if (!full.startsWith(base)) return undefined;
+    const route = full.slice(base.length).replace(/\/$/, '');
+    const { method } = binding.req(request);
+    if (method === 'POST') return CONTROLS.has(route) ? control(CONTROLS.get(route) ?? 'reset') : undefined;
+    if (method !== 'GET' && method !== 'HEAD') return undefined;
+    if (route === '/status') return { gate: admins, reply: () => asJson(status()) };
+    // A browser cannot send a key for a page, so the page is open, and empty.
+    return route === '' ? { gate: () => undefined, reply: () => page } : undefined;
+  };
+}

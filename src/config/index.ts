@@ -1,0 +1,50 @@
+import { existsSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import type { ClientOptions } from '../client/options.js';
+import { checkOptions, checkValue, is, isObject } from '../core/options.js';
+import type { BreakerOptions } from '../resilience/breaker-options.js';
+import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
+import type { InputOptions } from '../server/input-options.js';
+import type { RateOptions } from '../server/rate-limit.js';
+import { applyEnvironment } from './environment.js';
+import { readConfigFile } from './file.js';
+import { LAYOUT } from './layout.js';
+import { buildOptions, mergeTrees, readTree, type Tree } from './tree.js';
+
+/** Options that are ready for the functions of the same names. */
+export interface Config {
+  validation: InputOptions<never>;
+  rateLimit?: RateOptions<unknown, never>;
+  concurrencyLimit?: ConcurrencyOptions<unknown, never>;
+  /** Each has its `name`. */
+  breakers: Record<string, BreakerOptions>;
+  client: ClientOptions;
+  /** Each has its `name`, and is merged over `client`. */
+  clients: Record<string, ClientOptions>;
+}
+
+const USUAL_FILES = ['gatepack.yaml', 'gatepack.yml', 'gatepack.json'];
+
+/**
+ * Reads a YAML or JSON file, and lays `GATEPACK_*` variables over it. With no path it takes `GATEPACK_CONFIG`, or else
+ * gatepack.yaml, .yml or .json in the working folder, or else the variables alone.
+ */
+export async function loadConfig(path?: string | URL, options: { env?: NodeJS.ProcessEnv } = {}): Promise<Config> {
+  checkValue('loadConfig', 'path', path, is.either(is.text, is.withMethods('a file URL', 'toJSON')));
+  checkOptions('loadConfig', options, { env: is.object });
+  const { env = process.env } = options;
+  const file =
+    path instanceof URL
+      ? fileURLToPath(path)
+      : (path ?? (env.GATEPACK_CONFIG || USUAL_FILES.find((name) => existsSync(name))));
+  const source = file ?? 'The GATEPACK_* variables';
+  const written = file === undefined ? {} : await readConfigFile(file);
+  if (isObject(written)) delete written.$schema;
+
+  const tree = applyEnvironment(readTree(LAYOUT, written, [], source) as Tree, env);
+  const { client = {}, clients = {} } = tree;
+  const merged = Object.fromEntries(
+    Object.entries(clients as Tree).map(([name, own]) => [name, mergeTrees(client, own)]),
+  );
+  return buildOptions(LAYOUT, { validation: {}, breakers: {}, ...tree, client, clients: merged }, [], source) as Config;
+}

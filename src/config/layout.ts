@@ -1,0 +1,204 @@
+import { is, rule } from '../core/options.js';
+import { type BackoffOptions, constantBackoff, exponentialBackoff, linearBackoff } from '../resilience/backoff.js';
+import { failureRate, type RateOptions, slowCallRate } from '../resilience/trip.js';
+import { TYPE_PATTERN } from '../validation/media-type.js';
+import {
+  boolean,
+  duration,
+  either,
+  group,
+  hidden,
+  listOf,
+  named,
+  needed,
+  number,
+  oneOf,
+  size,
+  text,
+  textThat,
+  timeout,
+  whole,
+} from './fields.js';
+
+// The one description of a file. The reader, the environment's names and the JSON Schema all follow from it.
+
+const off = oneOf(false);
+const span = duration();
+const spanOrZero = duration(0);
+const count = whole(1);
+const statuses = listOf(whole(100, 999));
+const headerName = textThat(is.headerName);
+const mediaTypes = listOf(textThat(is.matching('a media type such as application/json', TYPE_PATTERN)));
+const url = hidden(
+  textThat(rule('a whole http or https URL', (value) => /^https?:\/\//i.test(`${value}`) && URL.canParse(`${value}`))),
+);
+const by = oneOf('company', 'key');
+
+const BACKOFFS = { constant: constantBackoff, linear: linearBackoff, exponential: exponentialBackoff };
+
+const backoff = group(
+  {
+    type: oneOf(...Object.keys(BACKOFFS)),
+    delay: spanOrZero,
+    max: spanOrZero,
+    factor: number(1),
+    jitter: either(oneOf('none', 'full'), number(0, 1)),
+  },
+  {
+    build: ({ type = 'exponential', ...options }) => BACKOFFS[type as keyof typeof BACKOFFS](options as BackoffOptions),
+  },
+);
+
+const rate = (policy: typeof failureRate) =>
+  group(
+    { threshold: needed(number(0, 1)), minCalls: count, windowSize: count, window: span },
+    { build: (options) => policy(options as unknown as RateOptions) },
+  );
+
+const breakerFields = {
+  failureThreshold: count,
+  failureRate: rate(failureRate),
+  slowCallRate: rate(slowCallRate),
+  successThreshold: count,
+  openDuration: spanOrZero,
+  openBackoff: backoff,
+  maxProbes: count,
+  probeTimeout: span,
+  slowCall: timeout,
+  countsInterval: span,
+  countCancellations: boolean,
+  countDeadlines: boolean,
+};
+
+function breakerOptions({ failureRate: failures, slowCallRate: slow, ...options }: Record<string, unknown>): object {
+  const trip = [failures, slow].filter(Boolean);
+  return trip.length === 0 ? options : { ...options, trip };
+}
+
+const cachePolicy = {
+  defaultTtl: spanOrZero,
+  maxTtl: spanOrZero,
+  ttl: spanOrZero,
+  staleWhileRevalidate: spanOrZero,
+  staleIfError: spanOrZero,
+  methods: listOf(text),
+  statuses,
+  keyHeaders: listOf(headerName),
+};
+
+const clientFields = {
+  baseUrl: url,
+  headers: named(hidden(text)),
+  credentialHeaders: listOf(headerName),
+  timeout,
+  attemptTimeout: timeout,
+  maxResponse: size,
+  maxRedirects: whole(0),
+  throwHttpErrors: boolean,
+  compress: oneOf('gzip', 'deflate', 'br', true, false),
+  unsafeIntegers: oneOf('reject', 'round'),
+  requestType: text,
+  retry: group(
+    {
+      maxRetries: whole(0),
+      backoff,
+      maxRetryAfter: spanOrZero,
+      budget: group({ tokens: count, perSecond: number(0), perCall: number(0) }, { or: off }),
+      statuses,
+      exceptStatuses: statuses,
+    },
+    { or: off },
+  ),
+  breaker: group({ ...breakerFields, count429: boolean }, { or: off, build: breakerOptions }),
+  auth: group(
+    {
+      basic: group({ username: needed(hidden(text)), password: needed(hidden(text)) }),
+      bearer: hidden(text),
+      oauth2: group({
+        tokenUrl: needed(url),
+        clientId: needed(text),
+        clientSecret: needed(hidden(text)),
+        scope: text,
+        params: named(hidden(text)),
+        credentialsIn: oneOf('header', 'body'),
+      }),
+    },
+    { or: hidden(off) },
+  ),
+  rateLimit: group(
+    {
+      limit: needed(count),
+      window: span,
+      burst: count,
+      maxQueue: whole(0),
+      queueTimeout: timeout,
+      adapt: group({ header: needed(headerName), slackPercent: number(0, 99) }),
+    },
+    { or: off },
+  ),
+  maxConcurrent: group({ max: needed(count), maxQueue: whole(0), queueTimeout: timeout }, { or: either(count, off) }),
+  cache: group(
+    {
+      ...cachePolicy,
+      shared: boolean,
+      maxEntry: size,
+      storeTimeout: timeout,
+      rules: {
+        kind: 'list',
+        of: group({
+          path: needed(textThat(is.matching('a path that starts with "/"', /^\//))),
+          cache: boolean,
+          ...cachePolicy,
+        }),
+      },
+    },
+    { or: boolean },
+  ),
+  identity: group({
+    userAgent: text,
+    userAgentMode: oneOf('if-empty', 'append', 'prepend'),
+    service: either(boolean, text),
+    requestIdHeader: headerName,
+    deadlineHeader: headerName,
+    requiredHeaders: listOf(headerName),
+  }),
+  log: group(
+    { calls: oneOf('all', 'problems'), slow: timeout, headers: boolean, maxBodyLength: whole(0), redact: listOf(text) },
+    { or: boolean },
+  ),
+};
+
+export const LAYOUT = group({
+  validation: group({
+    maxBody: size,
+    allowedContentTypes: mediaTypes,
+    streamContentTypes: mediaTypes,
+    validateJson: boolean,
+    maxDepth: whole(1, 2000),
+    bodyTimeout: timeout,
+    unsafeIntegers: oneOf('reject', 'round'),
+    keepRawBody: boolean,
+  }),
+  rateLimit: group({
+    limit: needed(whole(0)),
+    window: needed(span),
+    burst: count,
+    by,
+    cost: number(0),
+    name: text,
+    headers: oneOf('standard', 'legacy', 'both', false),
+    onStoreError: oneOf('local', 'allow', 'deny'),
+    storeTimeout: timeout,
+  }),
+  concurrencyLimit: group({
+    max: needed(count),
+    maxPerTenant: count,
+    maxQueue: whole(0),
+    queueTimeout: timeout,
+    by,
+    name: text,
+  }),
+  breakers: named(group(breakerFields, { build: (options, name) => ({ name, ...breakerOptions(options) }) })),
+  client: group(clientFields),
+  clients: named(group(clientFields, { build: (options, name) => ({ name, ...options }) })),
+});

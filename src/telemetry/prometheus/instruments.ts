@@ -1,0 +1,49 @@
+import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+
+const CALL = ['client', 'request_type', 'method', 'host', 'path'];
+const SIZES = [100, 1000, 10_000, 100_000, 1_000_000, 10_000_000];
+
+export const DURATIONS = [0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
+
+/** Every metric of the pack. `beforeScrape` may bring the breakers' states up to date. */
+export function createInstruments(registry: Registry, namespace: string, buckets: number[], beforeScrape: () => void) {
+  const common = (name: string, help: string, labelNames: string[]) => ({
+    name: `${namespace}_${name}`,
+    help,
+    labelNames,
+    registers: [registry],
+  });
+  const counter = (name: string, help: string, labels: string[]) => new Counter(common(`${name}_total`, help, labels));
+  const gauge = (name: string, help: string, labels: string[]) => new Gauge(common(name, help, labels));
+  const sizes = (name: string, help: string) =>
+    new Histogram({ ...common(name, help, ['client', 'host']), buckets: SIZES });
+  return {
+    auth: counter('auth', 'Checks of credentials, by result.', ['method', 'result']),
+    refusals: counter('refusals', 'Requests that the pack answered with an error, by code.', ['code', 'status']),
+    faults: counter('faults', 'Failures of stores and callbacks that the pack dealt with.', ['code']),
+    breakerState: new Gauge({
+      ...common('breaker_state', '1 for the state that a circuit is in.', ['name', 'state']),
+      collect: beforeScrape,
+    }),
+    breakerTransitions: counter('breaker_transitions', 'Changes of state.', ['name', 'from', 'to']),
+    breakerCalls: counter('breaker_calls', 'Calls through a breaker, by outcome.', ['name', 'outcome']),
+    limiterRefusals: counter('limiter_refusals', 'Requests that a rate or concurrency limit refused.', ['code']),
+    limiterInFlight: gauge('limiter_in_flight', 'Slots of a concurrency limit that are taken.', ['name']),
+    limiterQueued: gauge('limiter_queued', 'Callers waiting for a slot.', ['name']),
+    duration: new Histogram({
+      ...common('client_request_duration_seconds', 'Whole calls, with retries and waits.', CALL),
+      buckets,
+    }),
+    requests: counter('client_requests', 'Calls, by the status of their last answer.', [...CALL, 'status']),
+    errors: counter('client_errors', 'Calls that threw, by kind.', [...CALL, 'kind']),
+    retries: counter('client_retries', 'Attempts after the first.', CALL),
+    budgetExhausted: counter('client_retry_budget_exhausted', 'Retries that the budget refused.', ['client', 'host']),
+    requestSize: sizes('client_request_size_bytes', 'Request bodies as sent, but for streams.'),
+    responseSize: sizes('client_response_size_bytes', 'Response bodies after decoding, but for streams.'),
+    inFlight: gauge('client_in_flight', 'Attempts that are waiting for an answer.', ['client']),
+    cacheHits: counter('client_cache_hits', 'Answers whose body came from the cache.', ['client', 'result']),
+    cacheMisses: counter('client_cache_misses', 'Calls that the cache could not answer.', ['client']),
+    cacheEntries: gauge('client_cache_entries', 'Entries in a cache in memory.', ['client']),
+    cacheBytes: gauge('client_cache_size_bytes', 'The size of a cache in memory.', ['client']),
+  };
+}
