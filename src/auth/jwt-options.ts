@@ -83,7 +83,13 @@ const expected = is.either(oneOrMore(is.text), is.oneOf(false));
 export const JWT_RULES: Rules<JwtOptions> = {
   secret: secret(oneOrMore(is.either(is.text, bytes))),
   key: secret(oneOrMore(is.either(is.text, is.object))),
-  jwksUri: secret(rule('an http or https URL', (value) => URL.canParse(`${value}`) && /^https?:/i.test(`${value}`))),
+  // fetch refuses a user name or a password, and quotes the whole URL in saying so.
+  jwksUri: secret(
+    rule(
+      'an http or https URL with no user name or password',
+      (value) => URL.canParse(`${value}`) && /^https?:\/\/[^/@]+(?:\/|$)/i.test(`${value}`),
+    ),
+  ),
   issuer: expected,
   audience: expected,
   algorithms: rule('an array of one or more algorithm names', (value) => Array.isArray(value) && value.length > 0),

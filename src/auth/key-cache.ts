@@ -1,6 +1,6 @@
-import { type Awaitable, isThenable, type MaybePromise, withTimeout } from '../core/async.js';
+import { type Awaitable, isThenable, type MaybePromise, noop, withTimeout } from '../core/async.js';
 import { type Clock, steadyClock } from '../core/clock.js';
-import { StoreError } from '../core/errors.js';
+import { StoreError, TimeoutError } from '../core/errors.js';
 import { Lru } from '../core/lru.js';
 import { checkOptions, is } from '../core/options.js';
 import { type ErrorListener, report } from '../core/report.js';
@@ -48,6 +48,8 @@ interface Entry<Row> {
 }
 
 const RETRY_MS = 1000;
+/** After this many look-ups in a row have timed out, the store gets only one more each second. */
+const MAX_STUCK = 16;
 
 /** Remembers look-ups by hash, and forgets them when it hears of a change. */
 export class KeyCache<Row> implements KeyWatcher {
@@ -58,6 +60,8 @@ export class KeyCache<Row> implements KeyWatcher {
   readonly #unknown: Lru<string, number>;
   readonly #pending = new Map<string, Promise<Row | undefined>>();
   #hearing = true;
+  #stuck = 0;
+  #loadedAt = -Infinity;
 
   constructor(load: (hash: string) => Awaitable<Row | null | undefined>, options: KeyCacheOptions) {
     checkOptions('CachedKeyStore', options, {
@@ -118,6 +122,9 @@ export class KeyCache<Row> implements KeyWatcher {
   #lookUp(hash: string, askedAt: number): MaybePromise<Row | undefined> {
     let found: Awaitable<Row | null | undefined>;
     try {
+      if (this.#stuck >= MAX_STUCK && askedAt - this.#loadedAt < RETRY_MS)
+        throw new Error('Earlier look-ups are still unanswered.');
+      this.#loadedAt = askedAt;
       found = this.#load(hash);
     } catch (error) {
       return this.#staleOrThrow(hash, error);
@@ -126,16 +133,23 @@ export class KeyCache<Row> implements KeyWatcher {
 
     // A change takes the look-up out of `pending`. Its answer may be from before the change, and is not kept.
     const isCurrent = () => this.#pending.get(hash) === lookUp && this.#pending.delete(hash);
-    const lookUp: Promise<Row | undefined> = withTimeout(found, this.#settings.timeoutMs, 'The look-up').then(
+    const loading = Promise.resolve(found);
+    loading.then(this.#answered, noop);
+    const lookUp: Promise<Row | undefined> = withTimeout(loading, this.#settings.timeoutMs, 'The look-up').then(
       (row) => (isCurrent() ? this.#remember(hash, row ?? undefined, askedAt) : (row ?? undefined)),
       (error) => {
         isCurrent();
+        if (error instanceof TimeoutError) this.#stuck++;
         return this.#staleOrThrow(hash, error);
       },
     );
     this.#pending.set(hash, lookUp);
     return lookUp;
   }
+
+  readonly #answered = (): void => {
+    this.#stuck = 0;
+  };
 
   #remember(hash: string, row: Row | undefined, askedAt: number): Row | undefined {
     if (row === undefined) {

@@ -4,6 +4,7 @@ import { StoreError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { PostgresKeyStore } from '../stores/postgres/index.js';
 import { SqliteKeyStore } from '../stores/sqlite/index.js';
+import { mayHoldPassword } from '../stores/sqlite/key-store.js';
 import { type Flags, type Terminal, UsageError } from './command.js';
 
 interface Database {
@@ -15,7 +16,8 @@ export function chooseDatabase(flags: Flags, { env }: Terminal): Database {
   const place = flags.db ?? (env.GATEPACK_DB || env.DATABASE_URL);
   if (!place) throw new UsageError('Name the database with --db, GATEPACK_DB or DATABASE_URL.');
   if (/^postgres(?:ql)?:\/\//i.test(place)) return { kind: 'postgres', place };
-  if (place.includes('://')) throw new UsageError('The database must be a file path or a postgres:// URL.');
+  if (place === ':memory:' || mayHoldPassword(place))
+    throw new UsageError('The database must be a file path or a postgres:// URL.');
   if (flags.schema !== undefined) throw new UsageError('--schema is for PostgreSQL. For SQLite, use --table-prefix.');
   return { kind: 'sqlite', place: place.replace(/^(?:file|sqlite):/, '') };
 }

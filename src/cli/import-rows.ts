@@ -44,8 +44,11 @@ export function readRows(bytes: Buffer, as: 'keys' | 'hashes' | undefined): Impo
   if (first.startsWith('['))
     return (readJson(text, undefined) as unknown[]).map((item, index) => objectRow(item, `Item ${index + 1}`));
   if (first.startsWith('{')) return lines.map(({ line, where }) => objectRow(readJson(line, where), where));
-  const delimiter = /[,;\t|]/.exec(first)?.[0];
-  if (delimiter !== undefined || fieldOf(first) !== undefined) return csvRows(text, delimiter ?? ',');
+  const delimiter = /[,;\t]/.exec(first)?.[0] ?? (fieldOf(first.split('|')[0] ?? '') && '|');
+  if (delimiter !== undefined) return csvRows(text, delimiter, as);
+  // Stored as a key, a header's word would let anybody in.
+  if (/^[A-Za-z_ ]{1,20}$/.test(first))
+    throw fault(lines[0]?.where ?? '', 'this looks like a header. Name the column key or hash, or remove the line.');
   return lines.map(({ line, where }) => {
     if (as === undefined && /^[0-9a-f]{64}$/i.test(line))
       throw fault(where, 'this could be a key or a hash. Add --as hashes or --as keys.');
@@ -71,11 +74,11 @@ function objectRow(item: unknown, where: string): ImportRow {
   return { where, fields: Object.fromEntries(Object.values(item).map((value, index) => [fields[index], value])) };
 }
 
-function csvRows(text: string, delimiter: string): ImportRow[] {
-  const options = { delimiter, info: true, trim: true, comment: '#', comment_no_infix: true, relax_column_count: true };
+function csvRows(text: string, delimiter: string, as: 'keys' | 'hashes' | undefined): ImportRow[] {
+  const options = { delimiter, info: true, trim: true, relax_column_count: true };
   let records: { record: string[]; info: { lines: number } }[];
   try {
-    records = parseCsv(text.replace(/^sep=.\n/, '\n'), {
+    records = parseCsv(withoutPreamble(text), {
       ...options,
       skip_records_with_empty_values: true,
     }) as unknown as typeof records;
@@ -88,11 +91,18 @@ function csvRows(text: string, delimiter: string): ImportRow[] {
     where: `Line ${info.lines}`,
   }));
   const fields = header === undefined ? [] : fieldsOf(header.cells, header.where);
+  if (as !== undefined && !fields.includes(as === 'keys' ? 'key' : 'hash'))
+    throw fault(header?.where ?? '', `the header does not agree with --as ${as}.`);
   return rows.map(({ cells, written, where }) => {
     if (cells.length > fields.length || written < fields.length)
       throw fault(where, `it has ${written} cells, and the header has ${fields.length}.`);
     return { where, fields: Object.fromEntries(cells.map((cell, index) => [fields[index], cell])) };
   });
+}
+
+/** Comments count only above the header. Below it, a row may well start with "#". */
+function withoutPreamble(text: string): string {
+  return text.replace(/^(?:[ \t]*(?:#.*|sep=.)?\n)*/, (preamble) => preamble.replace(/.+/g, ''));
 }
 
 function fieldOf(name: string): Field | undefined {

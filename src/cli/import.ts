@@ -5,6 +5,8 @@ import { KeyError } from '../core/errors.js';
 import { fault, type ImportRow, readRows } from './import-rows.js';
 import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
 
+const MIN_KEY_LENGTH = 8;
+
 export interface ImportEntry {
   readonly where: string;
   readonly record: KeyRecord;
@@ -45,11 +47,14 @@ function toRecord({ where, fields }: ImportRow, defaults: Partial<KeyGrant>): Ke
   const options: Record<string, unknown> = { ...defaults, name: defaults.name ?? 'imported' };
   for (const [field, given] of Object.entries(fields)) {
     const value = Number.isSafeInteger(given) ? String(given) : given;
-    if (value === '' || value === null) continue;
+    // Databases export an absent value in these ways.
+    if ([null, '', 'NULL', 'null', '\\N'].includes(value as string)) continue;
     if (field === 'expiresAt') options.expiresAt = parseExpiry(String(value));
     else options[field] = field === 'permissions' && typeof value === 'string' ? parsePermissions(value) : value;
     if (options[field] === undefined) throw fault(where, `expires must be ${EXPIRY_FORMS}.`);
   }
+  if (typeof options.key === 'string' && options.key.length < MIN_KEY_LENGTH)
+    throw fault(where, `a key of under ${MIN_KEY_LENGTH} characters could be guessed.`);
   if (options.companyId === undefined) throw fault(where, 'there is no company. Add that column, or --company.');
   try {
     return importedRecord(options as unknown as ImportOptions);

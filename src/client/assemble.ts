@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { Agent } from 'undici';
 import type { RetryBudget } from '../resilience/retry-budget.js';
 import { HttpCache } from './cache/http-cache.js';
@@ -5,7 +6,7 @@ import { type AnyDispatcher, createTransport } from './exchange.js';
 import { mergeHeaders } from './headers.js';
 import { attemptLayer } from './layers/attempt.js';
 import { authLayer } from './layers/auth.js';
-import { breakerLayer } from './layers/breaker.js';
+import { breakerLayers } from './layers/breaker.js';
 import { concurrencyLayer, limiterOf } from './layers/concurrency.js';
 import { fallbackLayer } from './layers/fallback.js';
 import { checkHooks, type Hooks, hooksLayer, listOf } from './layers/hooks.js';
@@ -25,7 +26,8 @@ export interface Parts {
   readonly budget: RetryBudget | false;
   readonly auth: Layer | undefined;
   readonly cache: HttpCache | undefined;
-  readonly breaker: Layer | undefined;
+  readonly breaker: { peek: Layer; guard: Layer } | undefined;
+  readonly cacheScope: string | undefined;
   readonly rateLimit: Layer | undefined;
   readonly concurrency: Layer | undefined;
 }
@@ -42,9 +44,10 @@ export function createParts(given: ClientOptions, name: string, parent: Parts | 
     dispatcher: (given.dispatcher ?? parent?.dispatcher ?? ownAgent) as AnyDispatcher,
     ownAgent,
     budget: budget === undefined && parent !== undefined ? parent.budget : budgetOf(budget),
+    cacheScope: parent && (given.dispatcher || given.hooks?.beforeRequest) ? randomUUID() : parent?.cacheScope,
     auth: part(given.auth, parent?.auth, authLayer),
     cache: part(given.cache, parent?.cache, (options) => new HttpCache(options === true ? {} : options)),
-    breaker: part(given.breaker ?? (parent ? undefined : {}), parent?.breaker, breakerLayer),
+    breaker: part(given.breaker ?? (parent ? undefined : {}), parent?.breaker, breakerLayers),
     rateLimit: part(given.rateLimit, parent?.rateLimit, rateLimitLayer),
     concurrency: part(given.maxConcurrent, parent?.concurrency, (limit) =>
       concurrencyLayer(limiterOf(limit, `client:${name}`)),
@@ -93,9 +96,10 @@ export function assemble(options: ClientOptions, parts: Parts): { send: Next; tr
     parts.auth,
     parts.cache?.layer,
     retry && retryLayer({ ...retry, budget: parts.budget }, listOf(hooks.beforeRetry)),
-    parts.breaker,
-    parts.rateLimit,
+    (parts.concurrency || parts.rateLimit) && parts.breaker?.peek,
     parts.concurrency,
+    parts.rateLimit,
+    parts.breaker?.guard,
     hasHooks && hooksLayer(hooks),
     attemptLayer({
       attemptTimeoutMs,

@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
 import { promisify } from 'node:util';
 import { brotliCompress, constants, createBrotliCompress, createDeflate, createGzip, deflate, gzip } from 'node:zlib';
@@ -42,6 +43,8 @@ export function encodeBody({ json, form, body }: BodyOptions, headers: Record<st
     headers['content-type'] ??= 'application/x-www-form-urlencoded';
     return Buffer.from(encodeFields('form', fields));
   }
+  // From `client.fetch`: a Request's body is read within the call's time.
+  if (body instanceof Promise) return body.then((bytes) => new Uint8Array(bytes));
   return body == null ? undefined : encodeContent(body as Content, headers);
 }
 
@@ -89,9 +92,24 @@ function streamed(replayable: boolean, make: () => Awaitable<Content>): Streamed
     replayable,
     async *open() {
       const content = toBytesOrChunks(await make());
-      yield* content instanceof Uint8Array ? [content] : content;
+      // Destroying a server's request would close the connection on which its own caller is waiting.
+      const source = isServerRequest(content) ? content.iterator({ destroyOnReturn: false }) : content;
+      for await (const chunk of source instanceof Uint8Array ? [source] : source) {
+        if (typeof chunk !== 'string' && !(chunk instanceof Uint8Array))
+          throw new TypeError('A chunk is neither text nor bytes.');
+        yield chunk;
+      }
     },
   };
+}
+
+function isServerRequest(body: unknown): body is IncomingMessage {
+  return body instanceof Readable && 'httpVersion' in body && Boolean((body as { method?: string }).method);
+}
+
+/** Lets go of a stream that a finished call never sent, or did not send whole. */
+export function releaseBody({ body }: BodyOptions): void {
+  if (body instanceof Readable && !isServerRequest(body)) body.on('error', noop).destroy();
 }
 
 export function compressBody(body: Body, coding: Coding, headers: Record<string, string>): MaybePromise<Body> {

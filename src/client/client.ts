@@ -1,4 +1,4 @@
-import { andThen } from '../core/async.js';
+import { andThen, withTimeout } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { Lifetime } from '../core/lifetime.js';
 import { checkOptions, checkValue, is, required, rule, secret } from '../core/options.js';
@@ -11,9 +11,9 @@ import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
 import { splitIdentity } from './layers/identity.js';
 import { CALL_RULES, type CallOptions, CLIENT_RULES, type ClientOptions } from './options.js';
 import type { ClientRequest, Next } from './request.js';
-import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits } from './response.js';
+import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
 import { runCall } from './run-call.js';
-import { appendQuery, parseUrl, urlResolver } from './url.js';
+import { parseUrl, type Resolve, urlResolver } from './url.js';
 
 type Method = <Data = unknown>(path: string | URL, options?: CallOptions<Data>) => Promise<ClientResponse<Data>>;
 
@@ -38,7 +38,6 @@ const NO_OPTIONS: CallOptions = {};
 const A_PATH = secret(
   required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
 );
-const A_METHOD = is.matching('an HTTP method', /^[A-Za-z-]+$/);
 
 /**
  * Makes a client whose calls are retried, guarded by a breaker, and bounded in time and size.
@@ -61,12 +60,13 @@ function publicFace(core: Core): Client {
     patch: method('PATCH'),
     delete: method('DELETE'),
     async request(path, { method: name = 'GET', ...options } = {}) {
-      checkValue('request', 'method', name, A_METHOD);
+      checkValue('request', 'method', name, is.method);
       return method(name.toUpperCase())(path, options);
     },
     fetch: createFetch(
-      (path) => core.resolve(path, true),
+      (path) => core.resolve(path, undefined, true),
       (name, url, options) => core.call(name, url, options, true),
+      core.maxFetchBytes,
     ),
     cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
       core.describe('GET', path, options, true),
@@ -79,7 +79,9 @@ function publicFace(core: Core): Client {
 class Core {
   readonly name: string;
   readonly parts: Parts;
-  readonly resolve: (path: string | URL, anyOrigin: boolean) => URL;
+  readonly resolve: Resolve;
+  /** A stream has a limit only if the user set one. */
+  readonly maxFetchBytes: number;
   readonly #options: ClientOptions;
   readonly #parent: Core | undefined;
   readonly #origin: string | undefined;
@@ -109,6 +111,7 @@ class Core {
       maxBytes: options.maxResponseBytes ?? DEFAULT_LIMITS.maxBytes,
       numbers: options.unsafeIntegers === 'round' ? 'finite' : 'exact',
     };
+    this.maxFetchBytes = options.maxResponseBytes ?? Infinity;
     this.name = options.name ?? 'default';
     this.parts = createParts(given, this.name, parent?.parts);
     ({ send: this.#send, transport: this.#transport } = assemble(options, this.parts));
@@ -120,8 +123,7 @@ class Core {
     if (options !== NO_OPTIONS) checkOptions('The client', options, CALL_RULES);
     const { timeoutMs = 30_000, requestType } = this.#options;
     const { query, idempotent, stream = false, cache = 'default', redirect = 'follow' } = options;
-    const url = this.resolve(path, anyOrigin);
-    if (query !== undefined) appendQuery(url, query);
+    const url = this.resolve(path, query, anyOrigin);
     const foreign = anyOrigin && this.#origin !== undefined && url.origin !== this.#origin;
     const headers = mergeHeaders(
       foreign ? omitHeaders(this.#headers, this.#isPrivate) : this.#headers,
@@ -130,6 +132,7 @@ class Core {
     const call = {
       client: this.name,
       limits: this.#limits,
+      cacheScope: this.parts.cacheScope,
       requestType: options.requestType ?? requestType,
       attempts: 0,
       timeoutMs,
@@ -163,9 +166,12 @@ class Core {
     const throwHttpErrors = options.throwHttpErrors ?? this.#options.throwHttpErrors ?? true;
     this.#count(1);
     try {
-      return await runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
-    } finally {
+      const response = await runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
+      whenFinished(response, () => this.#count(-1));
+      return response;
+    } catch (error) {
       this.#count(-1);
+      throw error;
     }
   }
 
@@ -174,7 +180,11 @@ class Core {
     this.#closing ??= new Promise<void>((resolve) => {
       this.#onIdle = resolve;
       this.#count(0);
-    }).then(() => this.parts.ownAgent?.close());
+    }).then(async () => {
+      // What is left is a refresh in the background, or a connection that its call has given up on.
+      const agent = this.parts.ownAgent;
+      if (agent !== undefined) await withTimeout(agent.close(), 1000, 'Closing').catch(() => agent.destroy());
+    });
     return this.#closing;
   }
 

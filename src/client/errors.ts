@@ -129,7 +129,7 @@ export class HookError extends GatepackError<'hook_failed'> {
 /** Runs the user's code, so that what it throws cannot be taken for the downstream's failure. */
 export async function runHook<T>(request: ClientRequest, name: string, hook: () => T): Promise<Awaited<T>> {
   try {
-    return await hook();
+    return await request.lifetime.race(Promise.resolve(hook()));
   } catch (cause) {
     request.lifetime.throwIfAborted();
     throw new HookError(request, name, cause);

@@ -39,6 +39,7 @@ class Exchange implements Dispatcher.DispatchHandler {
   #codings: readonly Coding[] = [];
   readonly #chunks: Buffer[] = [];
   #size = 0;
+  #declared = Number.NaN;
   #stream: Readable | undefined;
   #onFinished = noop;
 
@@ -89,6 +90,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#status = status;
     this.#statusText = statusText;
     this.#headers = joinRepeats(headers);
+    this.#declared = Number(this.#headers['content-length']);
     const hasBody = this.#request.method !== 'HEAD' && status !== 204 && status !== 304;
     const codings = hasBody && status !== 206 ? parseCodings(this.#headers['content-encoding']) : undefined;
     if (codings !== undefined && codings.length > 0) {
@@ -98,16 +100,17 @@ class Exchange implements Dispatcher.DispatchHandler {
       delete this.#headers['content-length'];
     }
     if (hasBody && this.#request.stream) this.#openStream();
-    else if (hasBody) this.#checkSize(Number(this.#headers['content-length']));
+    else if (hasBody) this.#checkSize(this.#codings.length === 0 ? this.#declared : 0);
   }
 
   onResponseData(controller: Controller, chunk: Buffer): void {
     if (this.#over) return;
+    this.#size += chunk.length;
     if (this.#stream === undefined) {
       this.#chunks.push(chunk);
-      this.#size += chunk.length;
       this.#checkSize(this.#size);
-    } else if (!this.#stream.push(chunk)) {
+    } else if (!this.#stream.push(chunk) && this.#size !== this.#declared) {
+      // Not on the last chunk: undici would hold the end back, and take an idle close for a cut.
       controller.pause();
     }
   }

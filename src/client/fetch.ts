@@ -1,6 +1,8 @@
 import { Readable } from 'node:stream';
+import { noop } from '../core/async.js';
+import { ResponseTooLargeError } from './errors.js';
 import type { CallOptions } from './options.js';
-import type { CacheMode } from './request.js';
+import type { CacheMode, ClientRequest } from './request.js';
 import { type ClientResponse, internalsOf } from './response.js';
 
 /** Node's own `RequestInit` lacks `cache`, though its `Request` takes it. */
@@ -13,7 +15,7 @@ type Send = (method: string, url: URL, options: CallOptions) => Promise<ClientRe
 const NO_BODY = new Set([204, 205, 304]);
 
 /** A `fetch` over the client's layers. `Request` reads the arguments, so they mean what they mean to fetch. */
-export function createFetch(resolve: (path: string | URL) => URL, send: Send): Fetch {
+export function createFetch(resolve: (path: string | URL) => URL, send: Send, maxBytes: number): Fetch {
   return async (input, init) => {
     const given = typeof input === 'object' && 'url' in input ? input : undefined;
     const { signal = given?.signal, cache = given?.cache as CacheMode | undefined, ...rest } = init ?? {};
@@ -21,11 +23,10 @@ export function createFetch(resolve: (path: string | URL) => URL, send: Send): F
     const isStream = Symbol.asyncIterator in Object(rest.body);
     // The signal is kept from `Request`, which would leave a listener on it until it is collected.
     const request = new Request(given ?? url, { ...rest, ...(isStream && { body: undefined }), signal: null });
-    const body = isStream
-      ? (rest.body as AsyncIterable<Uint8Array>)
-      : request.body === null
-        ? undefined
-        : await request.arrayBuffer();
+    const bytes = isStream || request.body === null ? undefined : request.arrayBuffer();
+    // The call may end before it asks for them.
+    bytes?.catch(noop);
+    const body = (isStream ? rest.body : bytes) as CallOptions['body'];
     const { method, headers, redirect } = request;
     const options = {
       headers,
@@ -36,16 +37,20 @@ export function createFetch(resolve: (path: string | URL) => URL, send: Send): F
       stream: true,
       throwHttpErrors: false,
     };
-    return toResponse(await send(method.toUpperCase(), url, options), method, url);
+    return toResponse(await send(method.toUpperCase(), url, options), method, url, maxBytes);
   };
 }
 
-function toResponse(response: ClientResponse, method: string, asked: URL): Response {
-  const { content, statusText = '' } = internalsOf(response);
+function toResponse(response: ClientResponse, method: string, asked: URL, maxBytes: number): Response {
+  const { content, request, statusText = '' } = internalsOf(response);
   const { status, ok } = response;
   const empty = method === 'HEAD' || NO_BODY.has(status);
   if (empty) response.discard();
-  const body = empty ? null : content instanceof Readable ? toWebStream(content) : content;
+  const body = empty
+    ? null
+    : content instanceof Readable
+      ? toWebStream(content, request as ClientRequest, maxBytes)
+      : content;
   const headers = Object.entries(response.headers).flatMap(([name, values]) =>
     [values ?? []].flat().map((value) => [name, value]),
   );
@@ -67,14 +72,18 @@ function withFields(response: Response, fields: Partial<Response>): Response {
 }
 
 // Node 20's Readable.toWeb can throw from an event handler after a cancel, which ends the process.
-function toWebStream(source: Readable): ReadableStream<Uint8Array> {
+function toWebStream(source: Readable, request: ClientRequest, maxBytes: number): ReadableStream<Uint8Array> {
   const chunks = source[Symbol.asyncIterator]();
+  let size = 0;
   return new ReadableStream(
     {
       async pull(controller) {
         const { done, value } = await chunks.next();
-        if (done) controller.close();
-        else controller.enqueue(value);
+        if (done) return controller.close();
+        size += value.length;
+        if (size <= maxBytes) return controller.enqueue(value);
+        source.destroy();
+        throw new ResponseTooLargeError(request, maxBytes);
       },
       cancel: () => void source.destroy(),
     },

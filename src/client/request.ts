@@ -20,6 +20,8 @@ export interface Call {
   /** The client's own limit, for work that a layer does beside the call. */
   readonly timeoutMs: number;
   readonly limits: ReadLimits;
+  /** Sets a derived client's cache entries apart, where its hooks or its dispatcher may make it another caller. */
+  readonly cacheScope: string | undefined;
   /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. */
   isPrivate(name: string): boolean;
   /** Sends a request with no layer in between. */
@@ -41,6 +43,8 @@ export interface ClientRequest {
   readonly redirect: 'follow' | 'manual' | 'error';
   /** Whether it goes to an origin that the client's credentials are not for. */
   readonly foreign: boolean;
+  /** Set when a hook has changed it in a way that may change the answer. */
+  readonly rewritten?: boolean;
   /** Its `signal` aborts when the caller gives up or time runs out, and `remainingMs` says how long is left. */
   readonly lifetime: Lifetime;
   readonly call: Call;

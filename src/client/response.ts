@@ -1,4 +1,5 @@
-import { Readable } from 'node:stream';
+import { finished, Readable } from 'node:stream';
+import { startTimer } from '../core/async.js';
 import { InputError } from '../core/errors.js';
 import { decodeText } from '../validation/charset.js';
 import { parseJson } from '../validation/json.js';
@@ -137,28 +138,49 @@ export class ClientResponse<Data = unknown> {
 
   async #readAll(stream: Readable): Promise<Buffer> {
     const { request, limits: { maxBytes } = DEFAULT_LIMITS } = this.#internals;
-    const { chunks, whole } = await readUpTo(stream, maxBytes);
-    if (whole) return Buffer.concat(chunks);
+    const { bytes, whole } = await readUpTo(stream, maxBytes);
+    // Kept, so that a hook can read a body and leave it for the caller.
+    if (whole) return Object.assign(this.#internals, { content: bytes }).content;
     stream.destroy();
     throw new ResponseTooLargeError(request as ClientRequest, maxBytes);
   }
 }
 
-/** Stops once more than `maxBytes` have come, and leaves the rest on the stream. */
-export async function readUpTo(stream: Readable, maxBytes: number): Promise<{ chunks: Buffer[]; whole: boolean }> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of stream.iterator({ destroyOnReturn: false })) {
-    chunks.push(chunk);
-    size += chunk.length;
-    if (size > maxBytes) return { chunks, whole: false };
-  }
-  return { chunks, whole: true };
+/** Stops once more than `maxBytes` have come, or after `waitMs`, and leaves the rest on the stream. */
+export function readUpTo(
+  stream: Readable,
+  maxBytes: number,
+  waitMs = Infinity,
+): Promise<{ bytes: Buffer; whole: boolean }> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let size = 0;
+    const stop = (whole: boolean, error?: unknown) => {
+      clearTimeout(timer);
+      stopWatching();
+      stream.off('readable', take);
+      if (error) reject(error);
+      else resolve({ bytes: Buffer.concat(chunks, size), whole });
+    };
+    const take = () => {
+      // Looked at before it is taken: a stream whose last bytes have been read ends, and can take nothing back.
+      while (stream.readableLength === 0 || size + stream.readableLength <= maxBytes) {
+        const chunk: Buffer | null = stream.read();
+        if (chunk === null) return;
+        chunks.push(chunk);
+        size += chunk.length;
+      }
+      stop(false);
+    };
+    const timer = startTimer(waitMs, () => stop(false));
+    const stopWatching = finished(stream, (error) => stop(true, error));
+    stream.on('readable', take);
+  });
 }
 
 /** Calls back when a response no longer holds a connection: at once, unless it is streamed. */
 export function whenFinished(response: ClientResponse, callback: () => void): void {
-  const { finished } = internalsOf(response);
-  if (finished === undefined) callback();
-  else void finished.then(callback);
+  const end = internalsOf(response).finished;
+  if (end === undefined) callback();
+  else void end.then(callback);
 }

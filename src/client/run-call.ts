@@ -1,13 +1,15 @@
-import { Readable } from 'node:stream';
 import { noop } from '../core/async.js';
 import { steadyClock } from '../core/clock.js';
 import { events } from '../core/events.js';
 import { optionError } from '../core/options.js';
+import { releaseBody } from './body.js';
 import { HttpStatusError, kindOf } from './errors.js';
 import type { CallOptions } from './options.js';
 import { type ClientRequest, infoOf } from './request.js';
 import { ClientResponse, internalsOf, whenFinished } from './response.js';
 import { applySchema, schemaFor } from './typed-result.js';
+
+const OVER = Object.assign(new Error('The call is over.'), { name: 'AbortError' });
 
 /** Sees one call through: from sending it to a response that is fit to return, or an error, in time. */
 export function runCall(
@@ -20,11 +22,15 @@ export function runCall(
   const startedAt = events.hasSubscribers ? steadyClock.now() : undefined;
   return new Promise((resolve, reject) => {
     let settled = false;
+    // Ends whatever a layer began and then dropped, which would hold its connection for good.
+    const end = () => {
+      lifetime.abort(OVER);
+      releaseBody(options);
+    };
     const fail = (error: unknown) => {
       if (settled) return;
       settled = true;
-      lifetime.release();
-      if (options.body instanceof Readable) options.body.on('error', noop).destroy();
+      end();
       if (startedAt !== undefined)
         publish(request, startedAt, (error as HttpStatusError | undefined)?.response?.status, kindOf(error));
       reject(error);
@@ -32,7 +38,7 @@ export function runCall(
     const succeed = (response: ClientResponse) => {
       if (settled) return response.discard();
       settled = true;
-      whenFinished(response, () => lifetime.release());
+      whenFinished(response, end);
       if (startedAt !== undefined) publish(request, startedAt, response.status, undefined);
       resolve(response);
     };

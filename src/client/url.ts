@@ -21,39 +21,40 @@ export function parseUrl(name: string, text: string | URL, base?: URL): URL {
   return url;
 }
 
+export type Resolve = (path: string | URL, query: Query | undefined, anyOrigin: boolean) => URL;
+
 /** Makes the step from a call's path to its URL. A path goes under the base URL's own, and cannot leave it. */
-export function urlResolver(baseUrl: URL | undefined): (path: string | URL, anyOrigin: boolean) => URL {
-  if (baseUrl === undefined) return (path) => parseUrl('without a baseUrl, the path', path);
-  const { origin, pathname, search, href, searchParams } = baseUrl;
+export function urlResolver(baseUrl: URL | undefined): Resolve {
+  if (baseUrl === undefined) return (path, query) => withQuery(parseUrl('without a baseUrl, the path', path), query);
+  const { origin, pathname, search, searchParams } = baseUrl;
   const root = pathname.endsWith('/') ? pathname : `${pathname}/`;
 
-  return (path, anyOrigin) => {
+  return (path, query, anyOrigin) => {
     let url: URL;
     if (typeof path !== 'string' || ABSOLUTE.test(path)) {
       url = parseUrl('the path', path);
       if (url.origin !== origin && anyOrigin) return url;
       if (url.origin !== origin)
-        throw optionError(
-          'The client',
-          `the path leads away from ${origin}. Use another client, or extend({ baseUrl }).`,
-        );
+        throw optionError('The client', `the path leads away from ${origin}. Use another client for another origin.`);
     } else if (path === '' || path.startsWith('?')) {
-      url = new URL(path, href);
+      url = new URL(origin + pathname + path);
     } else {
       url = new URL(origin + root + (path.startsWith('/') ? path.slice(1) : path));
       if (!url.pathname.startsWith(root))
         throw optionError('The client', 'the path climbs out of baseUrl. Encode its parts with encodeURIComponent.');
     }
+    withQuery(url, query);
     if (search !== '')
-      appendQuery(url, new URLSearchParams([...searchParams].filter(([name]) => !url.searchParams.has(name))));
+      withQuery(url, new URLSearchParams([...searchParams].filter(([name]) => !url.searchParams.has(name))));
     return url;
   };
 }
 
 /** Adds to the query, and leaves what is there as it was written. */
-export function appendQuery(url: URL, query: Query): void {
-  const text = encodeFields('query', query);
+function withQuery(url: URL, query: Query | undefined): URL {
+  const text = query === undefined ? '' : encodeFields('query', query);
   if (text !== '') url.search += url.search === '' ? text : `&${text}`;
+  return url;
 }
 
 export function encodeFields(what: string, fields: Query): string {

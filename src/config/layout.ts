@@ -1,6 +1,7 @@
 import { is, rule } from '../core/options.js';
 import { type BackoffOptions, constantBackoff, exponentialBackoff, linearBackoff } from '../resilience/backoff.js';
 import { failureRate, type RateOptions, slowCallRate } from '../resilience/trip.js';
+import { A_POLICY_NAME } from '../server/rate-limit.js';
 import { TYPE_PATTERN } from '../validation/media-type.js';
 import {
   boolean,
@@ -81,7 +82,7 @@ const cachePolicy = {
   ttl: spanOrZero,
   staleWhileRevalidate: spanOrZero,
   staleIfError: spanOrZero,
-  methods: listOf(text),
+  methods: listOf(textThat(is.method)),
   statuses,
   keyHeaders: listOf(headerName),
 };
@@ -185,7 +186,7 @@ export const LAYOUT = group({
     burst: count,
     by,
     cost: number(0),
-    name: text,
+    name: textThat(A_POLICY_NAME),
     headers: oneOf('standard', 'legacy', 'both', false),
     onStoreError: oneOf('local', 'allow', 'deny'),
     storeTimeout: timeout,

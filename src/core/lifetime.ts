@@ -7,6 +7,8 @@ export class Lifetime {
   reason: unknown;
   /** Whether it was a time limit, and not a caller, that ended the work. */
   timedOut = false;
+  /** The time that it was given in all. */
+  spanMs = Infinity;
   #deadline = Infinity;
   #timer: NodeJS.Timeout | undefined;
   #callbacks: Set<(reason: unknown) => void> | undefined;
@@ -37,6 +39,7 @@ export class Lifetime {
 
   /** Ends after `ms`, with the error that `expire` makes. */
   limit(ms: number, expire: () => unknown): this {
+    this.spanMs = ms;
     this.#deadline = Math.min(this.#deadline, steadyClock.now() + ms);
     if (ms <= 0) this.abort(expire(), true);
     else if (!this.aborted) this.#timer = startTimer(ms, () => this.abort(expire(), true));

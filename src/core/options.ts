@@ -48,6 +48,7 @@ export const is = {
   object: rule('an object', isObject),
   text: rule('a string that is not empty', (value) => typeof value === 'string' && value !== ''),
   headerName: matching('a header name', /^[\w!#$%&'*+.^`|~-]+$/),
+  method: matching('an HTTP method such as "GET"', /^[A-Za-z-]+$/),
   date: rule('a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())),
   signal: withMethods('an AbortSignal', 'addEventListener'),
   clock: withMethods('an object with a now() method', 'now'),

@@ -2,13 +2,14 @@ import { isThenable } from './async.js';
 import { steadyClock } from './clock.js';
 import { CallbackError, type GatepackError } from './errors.js';
 import { events } from './events.js';
+import { Lru } from './lru.js';
 import { printable } from './text.js';
 
 /** Receives a fault that the pack has dealt with, and that the app's operators should know of. */
 export type ErrorListener = (error: GatepackError) => void;
 
 const QUIET_MS = 10_000;
-const lastPrinted = new Map<string, number>();
+const lastPrinted = new Lru<string, number>(100);
 
 /** Tells the app of a fault: through its listener, or else on standard error. */
 export function report(error: GatepackError, listener?: ErrorListener): void {
@@ -28,11 +29,11 @@ export function callSafely<T>(name: string, callback: (argument: T) => unknown, 
   }
 }
 
-/** One line for each code every ten seconds: an outage repeats its fault on every request. */
+/** One line for each kind of fault every ten seconds: an outage repeats its fault on every request. */
 export function printFault(error: GatepackError): void {
   const now = steadyClock.now();
-  if (now - (lastPrinted.get(error.code) ?? -Infinity) < QUIET_MS) return;
-  lastPrinted.set(error.code, now);
+  if (now - (lastPrinted.get(error.message) ?? -Infinity) < QUIET_MS) return;
+  lastPrinted.set(error.message, now);
   console.error(`gatepack: ${error.code}: ${explain(error)}`);
 }
 

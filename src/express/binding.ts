@@ -4,7 +4,7 @@ import type { ApiKey } from '../auth/key-record.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
-import { beginRefusal, endWithProblem } from '../server/refusal.js';
+import { beginRefusal, endWithProblem, lateVerdict } from '../server/refusal.js';
 
 declare global {
   namespace Express {
@@ -49,7 +49,7 @@ export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Mid
   return function gatepack(req, res, next) {
     const verdict = gate(req as Request);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
-    verdict.then((settled) => follow(settled, req, res, next, onReject), failing(next));
+    verdict.then((settled) => follow(lateVerdict(req, settled), req, res, next, onReject), failing(next));
   };
 }
 

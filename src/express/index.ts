@@ -15,6 +15,7 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
 import { inputGate } from '../server/validate-input.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
+import { watchRouteErrors } from './route-errors.js';
 
 export type { Claims } from '../auth/jwt.js';
 export type { AdminOptions, Middleware, RejectHandler };
@@ -72,6 +73,7 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
 export function circuitBreaker(breaker: BreakerSource<Request>, options: CircuitBreakerOptions = {}): Middleware {
   const admit = routeGuard<Request>(binding, breaker, options);
   return toMiddleware((req) => {
+    watchRouteErrors(req);
     const admission = admit(req);
     return admission instanceof GatepackError ? admission : undefined;
   }, options.fallback);

@@ -23,7 +23,6 @@ export interface RateLimitStore {
 /** Absorbs rounding, so that a token is there at the very moment that Retry-After named. */
 export const TOKEN_SLACK = 1e-7;
 
-/** It holds what was used, not what is left, so that a change of plan takes effect at once. */
 interface Bucket {
   used: number;
   at: number;
@@ -56,7 +55,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
     const now = this.#clock.now();
     const bucket = this.#buckets.get(key) ?? this.#add(key, quota, now);
     bucket.quota = quota;
-    const used = Math.min(usedBy(bucket, now), quota.burst);
+    const used = usedBy(bucket, now);
     const allowed = used + cost <= quota.burst + TOKEN_SLACK;
     bucket.used = allowed ? used + cost : used;
     bucket.at = now;

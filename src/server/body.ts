@@ -60,9 +60,11 @@ export class BodyIntake<R> {
       });
     }
     if (declared !== undefined && declared > maxBodyBytes) throw this.#tooLarge(`, and ${declared} were declared`);
-    if (streamed) return 'opaque';
+    if (streamed && !(alreadyRead && this.#binding.body(this.#request) !== undefined)) return 'opaque';
     const encoding = headers['content-encoding'];
-    return alreadyRead ? this.#recheck(type, open || encoding !== undefined) : this.#receive(type, encoding);
+    return alreadyRead
+      ? this.#recheck(type, encoding === undefined ? declared : undefined)
+      : this.#receive(type, encoding);
   }
 
   #receive(type: MediaType, encoding: string | undefined): Promise<BodyKind> {
@@ -87,8 +89,7 @@ export class BodyIntake<R> {
 
   #arrived(read: BodyRead): Buffer {
     this.#state.uploading = false;
-    // After a 504 the caller has its answer, and the handler must not start.
-    if (read === 'gone' || this.#state.abortReason !== undefined) throw new ClientGoneError();
+    if (read === 'gone') throw new ClientGoneError();
     if (read === 'too_large') throw this.#tooLarge('');
     if (read !== 'timeout') return read;
     throw new InputError('body_timeout', `The body did not arrive within ${this.#settings.bodyTimeoutMs} ms.`);
@@ -125,11 +126,14 @@ export class BodyIntake<R> {
   }
 
   /** Applies these limits to a body that an earlier middleware read. */
-  #recheck(type: MediaType, sizeUnknown: boolean): BodyKind {
+  #recheck(type: MediaType, size: number | undefined): BodyKind {
     const { maxBodyBytes, limits, parse } = this.#settings;
     const value = this.#binding.body(this.#request);
-    const { bytes = Buffer.isBuffer(value) ? value : undefined, jsonLimits: earlier } = this.#state;
-    if (bytes === undefined) return this.#recheckForeign(value, type, sizeUnknown);
+    // Text as long as the body is the body, unparsed. A parsed JSON string has lost its quotes.
+    const text =
+      type.isJson && typeof value === 'string' && Buffer.byteLength(value) === size ? Buffer.from(value) : undefined;
+    const { bytes = Buffer.isBuffer(value) ? value : text, jsonLimits: earlier } = this.#state;
+    if (bytes === undefined) return this.#recheckForeign(value, type, size === undefined);
     if (bytes.length > maxBodyBytes) throw this.#tooLarge('');
     if (earlier === undefined || parse !== undefined) return this.#accept(bytes, type);
 

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { http2Stream } from './lifecycle.js';
+import { http2Stream, onHead } from './lifecycle.js';
 
 /** Reading this much to keep a connection is cheaper than the client's opening another. */
 const KEEP_ALIVE_BYTES = 64 * 1024;
@@ -22,8 +22,11 @@ export function discardBody(req: IncomingMessage, res: ServerResponse, mustClose
   const { 'content-length': length = '0', 'transfer-encoding': chunked } = req.headers;
   const small = chunked === undefined && Number(length) <= (res.shouldKeepAlive ? KEEP_ALIVE_BYTES : 0);
   if (mustClose || !(req.complete || small)) res.setHeader('Connection', 'close');
-  if (!req.complete && (mustClose || !small)) linger(req, res);
-  req.resume();
+  // Not before the answer begins, since a fallback may want the body.
+  onHead(res, () => {
+    if (!req.complete && (mustClose || !small)) linger(req, res);
+    req.resume();
+  });
 }
 
 function linger(req: IncomingMessage, res: ServerResponse): void {

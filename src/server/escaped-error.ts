@@ -38,11 +38,12 @@ export function reportEscaped<R>(binding: Binding<R>, request: R, error: unknown
 
 function translate(thrown: unknown): GatepackError {
   if (thrown instanceof GatepackError) return thrown;
-  const { status, statusCode, expose, message, headers, cause } = isObject(thrown)
+  const { status, statusCode, expose, message, headers, cause, response } = isObject(thrown)
     ? thrown
     : ({} as Record<string, unknown>);
   if (cause instanceof ClientGoneError) return cause;
-  const given = Number(status ?? statusCode);
+  // An HTTP client's error has the downstream's status, which is not ours.
+  const given = response !== undefined && expose === undefined ? 500 : Number(status ?? statusCode);
   const chosen = given >= 400 && given in STATUS_CODES ? given : 500;
   const title = STATUS_CODES[chosen] as string;
   const text = expose === true && typeof message === 'string' ? message : title;

@@ -21,6 +21,9 @@ export function mute(res: ServerResponse): void {
   methods.write = swallow(false);
   methods.end = swallow(res);
 
+  // A late stream would wait for ever to write, with its file or its connection open.
+  res.on('pipe', (source) => source.destroy?.());
+
   const { statusCode } = res;
   Object.defineProperty(res, 'statusCode', { get: () => statusCode, set: noop, configurable: true });
 }

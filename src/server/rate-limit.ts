@@ -33,7 +33,7 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
    */
   cost?: number | ((request: R) => number);
   /**
-   * Names the policy in headers and in the store. Limiters with one store, name, limit and window count together.
+   * Names the policy in headers and in the store. Limiters with one store, name and quota count together.
    * @default 'default'
    */
   name?: string;
@@ -59,13 +59,15 @@ const LIMIT = required(is.either(is.integer(0), is.oneOf(Infinity)));
 const BURST = required(is.count);
 const COST = required(is.nonNegative);
 
-export const RATE_RULES: Rules<RateOptions<unknown, unknown>> = {
+export const A_POLICY_NAME = is.matching('up to 64 letters, digits, dots, dashes and underscores', /^[\w.-]{1,64}$/);
+
+const RATE_RULES: Rules<RateOptions<unknown, unknown>> = {
   limit: required(is.either(LIMIT, is.function)),
   windowMs: required(is.duration),
   burst: is.either(BURST, is.function),
   by: A_BY,
   cost: is.either(COST, is.function),
-  name: is.matching('up to 64 letters, digits, dots, dashes and underscores', /^[\w.-]{1,64}$/),
+  name: A_POLICY_NAME,
   headers: is.oneOf('standard', 'legacy', 'both', false),
   store: is.withMethods('a rate limit store', 'take'),
   onStoreError: is.oneOf('local', 'allow', 'deny'),
@@ -79,7 +81,6 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
   const { limit, windowMs, burst, cost = 1, name = 'default', headers = 'standard', onError } = options;
   const callerOf = callerIdReader('rateLimit', binding, options.by);
   const count = counterFor(options);
-  const scope = `${name}:${typeof limit === 'number' ? limit : 'plan'}:${windowMs}`;
 
   function charge(request: R, quota: Quota): MaybePromise<Verdict> {
     const price = typeof cost === 'number' ? cost : cost(request);
@@ -93,7 +94,9 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
     }
     if (quota.limit === 0) return undefined;
     const tell: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
-    return andThen(count(`${scope}:${callerOf(request)}`, quota, price, tell), (taken) => {
+    // Each quota has its own bucket. If they shared one, a request under a small quota could reset a large one.
+    const key = `${name}:${quota.limit}:${windowMs}:${quota.burst}:${callerOf(request)}`;
+    return andThen(count(key, quota, price, tell), (taken) => {
       if (taken === undefined || taken instanceof LimitError) return taken;
       const waitMs =
         (((taken.allowed ? quota.burst : price) - taken.remaining - TOKEN_SLACK / 2) * windowMs) / quota.limit;

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ClientGoneError, type GatepackError } from '../core/errors.js';
 import { events } from '../core/events.js';
 import { PROBLEM_TYPE, toProblem } from '../core/problem.js';
+import type { Verdict } from './binding.js';
 import { discardBody } from './discard.js';
 import { isOver } from './lifecycle.js';
 import { stateOf } from './state.js';
@@ -16,6 +17,7 @@ const STALE_HEADERS = [
   'Transfer-Encoding',
   'ETag',
   'Last-Modified',
+  'Expires',
 ];
 
 /** nginx's status for a client that left. Only access logs see it. */
@@ -43,6 +45,7 @@ export function beginError(
     events.publish({ type: 'refusal', code: error.code, status: error.status, tenant: stateOf(req).tenant });
   // Only if present: Node takes the removal of a framing header as an order not to add it.
   for (const name of STALE_HEADERS) if (res.hasHeader(name)) res.removeHeader(name);
+  if (res.hasHeader('Cache-Control')) res.setHeader('Cache-Control', 'no-store');
   for (const [name, value] of Object.entries(error.headers)) res.setHeader(name, value);
   res.statusCode = error.status;
   // Koa keeps a reason phrase of its own there.
@@ -60,4 +63,9 @@ export function endWithProblem(res: ServerResponse, error: GatepackError): void 
   res.setHeader('Content-Type', PROBLEM_TYPE);
   res.setHeader('Content-Length', Buffer.byteLength(text));
   res.end(text);
+}
+
+/** A verdict that took time. If the caller has had a 504 meanwhile, the handler must not start. */
+export function lateVerdict(req: IncomingMessage, verdict: Verdict): Verdict {
+  return verdict ?? (stateOf(req).abortReason && new ClientGoneError());
 }

@@ -35,7 +35,10 @@ export interface GuardOptions<Handler> {
 
 export type BreakerSource<R> = CircuitBreaker | ((request: R) => CircuitBreaker);
 
-type GuardSettings = Required<Omit<GuardOptions<never>, 'fallback'>>;
+interface GuardSettings extends Required<Omit<GuardOptions<never>, 'fallback'>> {
+  /** Circuits that the handler calls through as well. The route leaves their probes to it, or none would get out. */
+  readonly nested: WeakSet<Circuit>;
+}
 
 const BREAKER = required(A_BREAKER);
 
@@ -50,6 +53,7 @@ export function routeGuard<R>(
   const settings = {
     timeoutMs: options.timeoutMs ?? 30_000,
     isFailure: options.isFailure ?? ((status) => status >= 500),
+    nested: new WeakSet(),
   } satisfies GuardSettings;
 
   return (request) => {
@@ -60,7 +64,11 @@ export function routeGuard<R>(
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, BREAKER);
     const circuit = circuitOf(breaker);
-    const ticket = circuit.admit(true);
+    const { phase } = circuit;
+    const ticket =
+      phase.state === 'half-open' && settings.nested.has(circuit)
+        ? { phase, startedAt: undefined }
+        : circuit.admit(true);
     if (ticket === undefined) return new CircuitOpenError(breaker.name, circuit.retryAfterMs);
     return new GuardedCall(req, res, circuit, ticket, settings);
   };
@@ -85,7 +93,7 @@ export class GuardedCall {
     this.#timer = startTimer(timeoutMs, () => this.#timeOut(req, res))?.unref();
     if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
     onHead(res, (status) => this.answered(status));
-    onOver(req, res, () => this.#left());
+    onOver(req, res, () => this.#left(req));
   }
 
   answered(status: number): void {
@@ -99,6 +107,9 @@ export class GuardedCall {
     const { refused, thrown, uploading } = this.state;
     if (refused || uploading) return 'ignore';
     if (thrown !== undefined) {
+      const { error } = thrown;
+      if (error instanceof CircuitOpenError && error.circuit === this.#circuit.settings.name)
+        this.#settings.nested.add(this.#circuit);
       const chosen = classified(this.#circuit.settings, thrown) ?? markOf(thrown.error);
       if (chosen !== undefined) return chosen;
       if (isRefusal(thrown.error)) return 'ignore';
@@ -112,13 +123,13 @@ export class GuardedCall {
     }
   }
 
-  #left(): void {
+  #left(req: IncomingMessage): void {
     if (this.#ticket === undefined) return;
-    this.#settleUnanswered(this.#circuit.settings.countCancellations || this.#circuit.isSlow(this.#ticket));
+    this.#settleUnanswered(req, this.#circuit.settings.countCancellations || this.#circuit.isSlow(this.#ticket));
   }
 
   #timeOut(req: IncomingMessage, res: ServerResponse): void {
-    this.#settleUnanswered(this.#circuit.settings.countDeadlines);
+    this.#settleUnanswered(req, this.#circuit.settings.countDeadlines);
     const error = new TimeoutError('The route', this.#settings.timeoutMs);
     // The connection is closed: Express destroys it if the handler fails later, whoever is using it by then.
     if (beginError(req, res, error, true)) endWithProblem(res, error);
@@ -128,8 +139,9 @@ export class GuardedCall {
   }
 
   // Time spent on an upload is the client's. If it counted, any caller could open the circuit.
-  #settleUnanswered(failed: boolean): void {
-    this.#settle(failed && !this.state.uploading ? 'failure' : 'ignore');
+  #settleUnanswered(req: IncomingMessage, failed: boolean): void {
+    const uploading = this.state.uploading || (!req.complete && req.readableFlowing === true);
+    this.#settle(failed && !uploading ? 'failure' : 'ignore');
   }
 
   #settle(outcome: Outcome): void {

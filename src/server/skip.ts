@@ -15,7 +15,7 @@ export type Skip<R> = ((request: R) => boolean) | SkipRule | readonly SkipRule[]
 export const A_SKIP = is.either(is.function, is.object, is.listOf(is.object));
 
 const RULES = {
-  methods: is.listOf(is.matching('a method such as "OPTIONS"', /^[A-Za-z-]+$/)),
+  methods: is.listOf(is.method),
   paths: is.listOf(
     is.matching('a path that starts with "/" and has no pattern or query', /^\/(?!.*\/:)(?!:)[^*?#\s]*$/),
   ),

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { parse as parseQuery } from 'node:querystring';
 import { andThen, type MaybePromise } from '../core/async.js';
 import { ClientGoneError, InputError, SchemaError, type SchemaFault } from '../core/errors.js';
@@ -26,7 +27,12 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<unknown>
   ].filter((part) => part !== undefined);
 
   function checkSchemas(request: R, state: RequestState, body: BodyKind): MaybePromise<Verdict> {
-    const results = parts.map((check) => check(request, state, body));
+    let results: ReturnType<PartCheck<R>>[];
+    try {
+      results = parts.map((check) => check(request, state, body));
+    } catch (error) {
+      return asVerdict(error);
+    }
     if (results.every((faults) => faults === undefined)) return undefined;
     return Promise.all(results).then((faults) => schemaVerdict(faults.flatMap((each) => each ?? [])));
   }
@@ -81,7 +87,13 @@ function textCheck<R>(
 
 // Not the framework's query: Express 4, Express 5 and Koa each read brackets and long queries differently.
 function queryOf(url = ''): object {
-  const query = parseQuery(/\?([^#]*)/.exec(url)?.[1] ?? '', '&', '=', { maxKeys: 0 });
+  const text = /\?([^#]*)/.exec(url)?.[1] ?? '';
+  if (
+    text.match(/(?:%[89a-f][\da-f])+/gi)?.some((escapes) => !isUtf8(Buffer.from(escapes.replaceAll('%', ''), 'hex')))
+  ) {
+    throw new InputError('invalid_encoding', 'The query has percent-escapes that are not valid UTF-8.');
+  }
+  const query = parseQuery(text, '&', '=', { maxKeys: 0 });
   Reflect.deleteProperty(query, '__proto__');
   return query;
 }

@@ -67,11 +67,16 @@ export function toRecord(row: Row): KeyRecord {
   const record: Record<string, unknown> = {};
   for (const column of COLUMNS) {
     const value = typeof row[column] === 'bigint' ? Number(row[column]) : row[column];
-    if (value !== null) record[FIELDS[column]] = column.endsWith('_at') ? new Date(value as string | number) : value;
+    if (value !== null) record[FIELDS[column]] = column.endsWith('_at') ? toDate(value as string | number) : value;
   }
   if (typeof record.permissions === 'string') record.permissions = JSON.parse(record.permissions);
   record.active = record.active === true || record.active === 1;
   return sealRecord(record as unknown as KeyRecord);
+}
+
+// East of UTC, PostgreSQL writes the last hours of 9999 with a five-digit year, which Date wants signed and padded.
+function toDate(value: string | number): Date {
+  return new Date(typeof value === 'string' ? value.replace(/^\d{5}-/, '+0$&') : value);
 }
 
 /** The end of a SELECT for one page, and its values. `mark` gives the n-th placeholder. */

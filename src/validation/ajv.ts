@@ -3,7 +3,7 @@ import { Ajv2019 } from 'ajv/dist/2019.js';
 import { Ajv2020 } from 'ajv/dist/2020.js';
 import formats from 'ajv-formats';
 import { isObject } from '../core/options.js';
-import { UNIQUE_ITEMS } from './unique-items.js';
+import { MULTIPLE_OF, UNIQUE_ITEMS } from './keywords.js';
 
 /** Returns ajv's errors for a value, or `undefined` if it has none. */
 export type AjvCheck = (value: unknown) => ErrorObject[] | undefined;
@@ -88,7 +88,7 @@ function createInstance(dialect: string, coerce: boolean, allErrors: boolean, op
   formats.default(ajv);
   for (const [name, format] of Object.entries(options.formats ?? {})) if (format) ajv.addFormat(name, format);
   ajv.addVocabulary(OPENAPI_KEYWORDS.filter((keyword) => !ajv.RULES.keywords[keyword]));
-  return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS);
+  return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS).removeKeyword('multipleOf').addKeyword(MULTIPLE_OF);
 }
 
 // ajv has no cap on `allErrors`, and a 1 MiB array can hold millions. String literals are matched to skip them.

@@ -59,19 +59,25 @@ function withByteOrder(label: string, bytes: Buffer): string {
 }
 
 function createDecoder(label: string): Decoder {
-  const decoder = new TextDecoder(label, { fatal: true });
-  if (decoder.encoding !== 'windows-1252') return (bytes, last) => decoder.decode(bytes, { stream: !last });
+  const { encoding } = new TextDecoder(label);
+  // The Encoding Standard reads GBK as its successor, and Node does not.
+  const decoder = new TextDecoder(encoding === 'gbk' ? 'gb18030' : encoding, { fatal: true });
+  // Where Node's tables for a legacy charset have a gap, they give a control or a private character, not an error.
+  const gaps = encoding.startsWith('utf') ? undefined : /[\x80-\x9f\ue000-\uf8ff]/;
+  if (encoding !== 'windows-1252') return (bytes, last) => without(gaps, decoder.decode(bytes, { stream: !last }));
   // ASCII and Latin-1 are labels of windows-1252 too, and each has its own bytes that mean nothing.
   const invalid = /ascii|ansi/.test(label)
     ? /[\x80-\xff]/
     : label.includes('1252')
       ? /[\x81\x8d\x8f\x90\x9d]/
       : undefined;
-  return (bytes) => {
-    const text = bytes.toString('latin1');
-    if (invalid?.test(text)) throw new TypeError('Not valid in this charset.');
-    return text.replace(/[\x80-\x9f]/g, (byte) => WINDOWS_1252[byte.charCodeAt(0) - 0x80] as string);
-  };
+  const toWindows = (byte: string) => WINDOWS_1252[byte.charCodeAt(0) - 0x80] as string;
+  return (bytes) => without(invalid, bytes.toString('latin1')).replace(/[\x80-\x9f]/g, toWindows);
+}
+
+function without(invalid: RegExp | undefined, text: string): string {
+  if (invalid?.test(text)) throw new TypeError('Not valid in this charset.');
+  return text;
 }
 
 // A decoder does not say where it failed. Find the block, then the byte, so that the work stays linear.

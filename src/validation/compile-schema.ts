@@ -2,7 +2,7 @@ import type { Ajv, AnySchema, ErrorObject, Options } from 'ajv';
 import type { SchemaFault } from '../core/errors.js';
 import { optionError } from '../core/options.js';
 import { type AjvCheck, compileWithAjv, toCheck } from './ajv.js';
-import { readsBackChanged } from './json-hazards.js';
+import { coercingAjv, coercingStandard } from './coerce.js';
 import { toPointer } from './place.js';
 import { type Checked, capped, isStandard, type Schema, type SchemaCheck, standardCheck } from './schema.js';
 
@@ -17,20 +17,29 @@ export function compileSchema(
   ajv?: AjvOption,
   coerce = false,
 ): SchemaCheck {
-  if (isStandard(schema)) return standardCheck(schema);
-  let check: AjvCheck;
-  try {
-    // The user's own instance does not coerce, or does so for bodies too, so it serves bodies alone.
-    if (ajv === undefined || !('compile' in ajv)) check = compileWithAjv(schema as AnySchema, coerce, ajv);
-    else check = coerce ? compileWithAjv(schema as AnySchema, true) : toCheck(ajv.compile(schema as AnySchema));
-  } catch (cause) {
-    throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
-  }
-  const plain = (value: unknown): Checked => {
+  if (isStandard(schema)) return coerce ? coercingStandard(schema, standardCheck(schema)) : standardCheck(schema);
+  // The user's own instance does not coerce, or does so for bodies too, so it serves bodies alone.
+  const own = ajv !== undefined && 'compile' in ajv ? ajv : undefined;
+  const options = own === undefined ? (ajv as Options | undefined) : undefined;
+  const compile = (coercing: boolean) => {
+    try {
+      return withFaults(
+        own && !coerce
+          ? toCheck(own.compile(schema as AnySchema))
+          : compileWithAjv(schema as AnySchema, coercing, options),
+      );
+    } catch (cause) {
+      throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
+    }
+  };
+  return coerce ? coercingAjv(compile(true), compile(false)) : compile(false);
+}
+
+function withFaults(check: AjvCheck): (value: unknown) => Checked {
+  return (value) => {
     const errors = check(value);
     return errors === undefined ? { value } : { faults: capped(errors, faultsOfError) };
   };
-  return coerce ? (value) => checkCoerced(plain, value as Record<string, unknown>) : plain;
 }
 
 function faultsOfError({
@@ -50,27 +59,4 @@ function faultsOfError({
   const allowed: unknown[] | undefined = keyword === 'const' ? [params.allowedValue] : params.allowedValues;
   const detail = allowed ? `must be ${allowed.map((value) => JSON.stringify(value)).join(' or ')}` : message;
   return [{ pointer: instancePath, detail }];
-}
-
-// ajv coerces as JavaScript does: a blank becomes 0, "0x10" becomes 16, and a long id is rounded.
-function checkCoerced(check: (value: unknown) => Checked, given: Record<string, unknown>): Checked {
-  const value = Object.fromEntries(
-    Object.entries(given).map(([field, text]) => [field, Array.isArray(text) ? [...text] : text]),
-  );
-  const faults = check(value).faults ?? [];
-  for (const [field, texts] of Object.entries(given)) {
-    const results = [value[field]].flat();
-    for (const [index, text] of [texts].flat().entries()) {
-      const detail = typeof results[index] === 'number' && typeof text === 'string' ? misreading(text) : undefined;
-      if (detail !== undefined)
-        faults.push({ pointer: toPointer(Array.isArray(texts) ? [field, index] : [field]), detail });
-    }
-  }
-  return faults.length === 0 ? { value } : { faults };
-}
-
-function misreading(text: string): string | undefined {
-  if (!/^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i.test(text.trim())) return 'must be a decimal number';
-  const exact = Number.isFinite(Number(text)) && !readsBackChanged(text.trim().replace('+', ''));
-  return exact ? undefined : 'is too large to read exactly';
 }

@@ -53,8 +53,8 @@ function lifecycle(open) {
 
   test('an import that meets a stored key names its line, and stores nothing', async () => {
     const { run, json } = open();
-    await run('keys import --company acme', 'old-key');
-    const failed = await run('keys import --company acme', 'new-key\n\nold-key\n');
+    await run('keys import --company acme', 'old-key-1');
+    const failed = await run('keys import --company acme', 'new-key-1\n\nold-key-1\n');
     expect(failed).toMatchObject({ code: 1, err: expect.stringContaining('Line 3: this key is in the store already') });
     expect(await json('keys list')).toHaveLength(1);
   });
@@ -99,6 +99,8 @@ test.each([
   ['keys create --name a --company b --expires 2999-02-01T10:00', '--expires must be'],
   ['keys create --name a --company b --expires 2001-02-03', 'in the past'],
   ['keys create --name a\x1b[2J --company b', '--name must be'],
+  ['keys list --db postgres:/me:hunter2@db', 'file path or a postgres:// URL'],
+  ['keys create --name a --company b --db :memory:', 'file path'],
   ['keys revoke', 'Usage: gatepack keys revoke <id>'],
   ['keys revoke a b', 'Usage:'],
   ['keys list --db mysql://me:hunter2@db', 'file path or a postgres:// URL'],
@@ -129,10 +131,10 @@ test("a stored name cannot drive the reader's terminal", async () => {
 });
 
 describe('import', () => {
-  const hash = hashKey('secret');
+  const hash = hashKey('secret-01');
   const csv = `hash,name,company,permissions,expires\n${hash},Zoë,acme,"a,b",2999-01-31\n`;
   const object = JSON.stringify({
-    key: 'secret',
+    key: 'secret-01',
     name: 'Zoë',
     companyId: 'acme',
     orgId: null,
@@ -171,19 +173,31 @@ describe('import', () => {
     });
   });
 
+  test('--as must agree with a header, and a bar is part of a key', async () => {
+    const { run } = command();
+    expect((await run('keys import --company a --as hashes', `api_key\n${hash}`)).err).toContain(
+      'does not agree with --as',
+    );
+    expect((await run('keys import --company a', '1|abcdefgh\n2|abcdefgh')).out).toBe('Imported 2 keys.');
+  });
+
   test.each([
     [hash, 'Line 1: this could be a key or a hash'],
-    ['secret\nsecret', 'Line 2: this is the same key as line 1'],
-    ['a\nsecret key', 'Line 2: key must be'],
+    ['secret-01\nsecret-01', 'Line 2: this is the same key as line 1'],
+    ['first-key\nsecret key', 'Line 2: key must be'],
     ['secret,acme', 'Line 1: the name of field 1 is not known'],
     ['key,revoked\nsecret,yes', 'Line 1: the name of field 2 is not known'],
     ['hash,name\n\nsecret,a', 'Line 3: hash must be a SHA-256'],
-    ['key,expires\na,2999-01-01\nb,secret', 'Line 3: expires must be'],
+    ['key,expires\nfirst-key,2999-01-01\nb,secret', 'Line 3: expires must be'],
     ['key,expires\nsecret', 'Line 2: it has 1 cells'],
     ['key,name\nsecret,"open', 'Line 2: a quote'],
     ['{"key":"a"}\n{"key":secret}', 'Line 2: the JSON is not valid at column 8'],
     [Buffer.from('key,name\nsecret,Zo\xeb', 'latin1'), 'not valid UTF-8 or UTF-16 at line 2, column 10'],
     ['\n', 'no keys'],
+    ['token_value\nsecret-01', 'Line 1: this looks like a header'],
+    ['key,name\nNULL,a', 'Line 2: give either key or hash'],
+    ['key,name\nabc,a', 'Line 2: a key of under 8'],
+    ['name,key\n#2 bot,secret key', 'Line 2: key must be'],
   ])('refuses %j, with its place and without its text', async (input, message) => {
     const { run, db } = command();
     const { code, err } = await run('keys import --company acme', input);

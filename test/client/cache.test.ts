@@ -1,7 +1,8 @@
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { CircuitBreaker } from 'gatepack';
-import { MemoryCacheStore } from 'gatepack/client';
+import { ClientResponse, MemoryCacheStore } from 'gatepack/client';
+import { Agent } from 'undici';
 import { describe, expect, test, vi } from 'vitest';
 import { parseDirectives } from '../../src/client/cache/directives.js';
 import { contextStorage } from '../../src/core/context.js';
@@ -65,6 +66,7 @@ describe('freshness', () => {
     [200, {}],
     [200, cc('max-age=60, no-store'), { ttlMs: 9000 }],
     [200, cc('max-age=60, no-cache')],
+    [200, cc('max-age=60, no-cache="a", no-cache')],
     [200, cc('max-age=-60')],
     [200, { expires: '0', 'last-modified': at(-600) }],
     [200, cc('max-age=60', { vary: 'a, *' })],
@@ -473,5 +475,64 @@ describe('options and controls', () => {
       entry[(entry.length + place) % entry.length] ^= 1;
       expect(await get()).toMatch(/^MISS/);
     }
+  });
+});
+
+describe('among the other layers', () => {
+  test('whatever a hook or a dispatcher adds, the answer reaches no other caller', async () => {
+    const afterResponse = async (response) =>
+      ClientResponse.from({ headers: response.headers, body: await response.text() });
+    const setting = (name) => ({
+      hooks: { beforeRequest: ({ headers }) => Object.assign(headers, { [name]: 'ann' }), afterResponse },
+    });
+    const { api, get } = await cached([fresh()]);
+    const [traced, named] = [api.extend(setting('traceparent')), api.extend(setting('x-user'))];
+    const results = [];
+    for (const client of [api, named, named, traced, traced, api.extend({ dispatcher: new Agent() }), api])
+      results.push(await get({}, '/', client));
+    expect(results).toEqual(['MISS 1', 'MISS 2', 'MISS 3', 'MISS 4', 'HIT 4', 'MISS 5', 'HIT 1']);
+  });
+
+  test('a coding that the client cannot decode is served only to those who asked for it', async () => {
+    const { get } = await cached([fresh({ vary: 'accept-encoding', 'content-encoding': 'zstd' })]);
+    expect([await get({ headers: { 'accept-encoding': 'zstd' } }), await get()]).toEqual(['MISS 1', 'MISS 2']);
+  });
+
+  test('a store that is slower than the call allows does not fail it', async () => {
+    const { get } = await cached([fresh()], {
+      store: { get: never, set: never, delete: never, clear: never },
+      storeTimeoutMs: 5000,
+    });
+    expect(await get({ timeoutMs: 900 })).toBe('MISS 1');
+  });
+
+  test('a live stream is handed over, whole', async () => {
+    const end = deferred();
+    const { api } = await cached([(_req, res) => void res.write('a', () => end.promise.then(() => res.end('b')))], {
+      defaultTtlMs: 9000,
+    });
+    const response = await api.get('/', { stream: true });
+    end.resolve();
+    expect(await response.text()).toBe('ab');
+  });
+
+  test("a call that joined a fetch does not inherit its leader's limits, and streams share an outage", async () => {
+    const { api, get } = await cached([fresh()]);
+    expect(
+      await Promise.all([get({}, '/', api.extend({ maxResponseBytes: 1 })).catch(({ code }) => code), get()]),
+    ).toEqual(['response_too_large', 'MISS 2']);
+    const down = await cached([500]);
+    expect(await Promise.all([1, 2].map(() => down.get({ stream: true })))).toEqual(['MISS 1', 'MISS 1']);
+  });
+
+  test('a key function that throws fails no write, and a failed refresh is reported', async () => {
+    const onError = vi.fn();
+    const writer = await cached([200], { key: () => JSON.parse('{'), onError });
+    expect((await writer.api.put('/')).status).toBe(200);
+    const { get, wait } = await cached([[200, cc('max-age=1, stale-while-revalidate=9')], 500], { onError });
+    await get({}, '/', wait(await get().then(() => 2)));
+    await eventually(() =>
+      expect(onError.mock.calls.map(([{ code }]) => code)).toEqual(['hook_failed', 'http_status']),
+    );
   });
 });

@@ -323,10 +323,12 @@ describe('log', () => {
     await api.post('/', { form: { client_secret: 'hunter2', a: 1 } });
     await api.post('/', { body: 'user: ann\napiKey: hunter2' });
     await api.post('/', { body: Buffer.from('hunter2') });
+    await api.post('/', { body: JSON.stringify({ user: 'ann', password: 'hunter2' }) });
+    await api.post('/', { body: 'error: bad token=hunter2' });
     expect(JSON.stringify(lines)).not.toContain('hunter2');
     expect(lines[0].requestHeaders).toMatchObject({ authorization: '[redacted]', 'x-trace': '1' });
     expect(lines[0].responseBody).toHaveLength(101);
-    expect(lines.map((line) => line.requestBody.slice(0, 28))).toEqual([
+    expect(lines.slice(0, 4).map((line) => line.requestBody.slice(0, 28))).toEqual([
       '{"user":"ann","password":"[r',
       'client_secret=[redacted]&a=1',
       'user: ann\napiKey: [redacted]',

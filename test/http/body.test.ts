@@ -1,4 +1,5 @@
 import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
+import express from 'express';
 import multer from 'multer';
 import { expect, test } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
@@ -12,7 +13,7 @@ const charset = (name) => typed(`application/json; charset=${name}`);
 const coded = (coding) => ({ 'content-encoding': coding });
 const bytes = (latin1) => Buffer.from(latin1, 'latin1');
 
-onEveryFramework(({ serve, native, jsonParser, validateInput, getRawBody }) => {
+onEveryFramework(({ serve, step, native, jsonParser, validateInput, getRawBody }) => {
   test('a body as people send it gives the same value as a clean one', async () => {
     const app = await serve([validateInput()]);
     const whole = Buffer.from(text);
@@ -42,6 +43,7 @@ onEveryFramework(({ serve, native, jsonParser, validateInput, getRawBody }) => {
     ]) {
       expect((await app.post(body, headers)).json, JSON.stringify(headers)).toEqual({ body: value });
     }
+    expect((await app.post(bytes('"\xa2\xe3"'), charset('gbk'))).json.body).toBe('€');
     expect((await app.post(bytes('"\x93\xfa\x96\x7b"'), charset('Shift_JIS'))).json.body).toBe('日本');
   });
 
@@ -111,6 +113,7 @@ onEveryFramework(({ serve, native, jsonParser, validateInput, getRawBody }) => {
       [bytes('{\n"a":"caf\xe9"}'), {}, { code: 'invalid_encoding', line: 2, column: 9 }],
       [bytes(`"${'a'.repeat(9000)}\xff"`), {}, { code: 'invalid_encoding', line: 1, column: 9002 }],
       [bytes('"\xe9"'), charset('us-ascii'), { code: 'invalid_encoding', column: 2 }],
+      [bytes('"\xdb"'), charset('windows-874'), { code: 'invalid_encoding', column: 2 }],
       [bytes('"\x81"'), charset('windows-1252'), { code: 'invalid_encoding', column: 2 }],
       [utf16le('"\ud800"'), charset('utf-16le'), { code: 'invalid_encoding', column: 2 }],
       [bytes('1\x002'), charset('utf-16le'), { code: 'invalid_encoding', column: 2 }],
@@ -199,5 +202,20 @@ onEveryFramework(({ serve, native, jsonParser, validateInput, getRawBody }) => {
     const app = await serve([native((req, _res, next) => req.resume().on('end', next)), validateInput()]);
     expect((await app.post('{}')).status).toBe(500);
     expect(app.errors[0].message).toContain('Mount validateInput first');
+  });
+
+  test('what multer made, and JSON that a text parser left, are checked too', async () => {
+    const check = validateInput({
+      streamContentTypes: ['multipart/form-data'],
+      schema: { type: 'object', required: ['n'] },
+    });
+    const copyBody = step(({ request, req }) => Object.assign(request.request ?? {}, { body: req.body }));
+    const body = new FormData();
+    body.set('x', '1');
+    expect(
+      (await fetch((await serve([native(multer().none()), copyBody, check])).url, { method: 'POST', body })).status,
+    ).toBe(422);
+    const app = await serve([native(express.text({ type: '*/*' })), copyBody, check]);
+    expect([(await app.post('{"n":1}')).json.body, (await app.post('{')).status]).toEqual([{ n: 1 }, 400]);
   });
 });

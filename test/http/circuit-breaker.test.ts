@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
+import { text } from 'node:stream/consumers';
 import { BreakerRegistry, CircuitBreaker, markOutcome } from 'gatepack';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
@@ -79,16 +80,19 @@ onEveryFramework(({ serve, step, rejecter, circuitBreaker, validateInput, apiKey
     expect(tally(breaker)).toEqual([0, 0]);
   });
 
-  test("with problemHandler, marked errors and other circuits' refusals count as they say", async () => {
-    const breaker = new CircuitBreaker();
-    const inner = new CircuitBreaker();
-    inner.forceOpen();
-    const handler = ({ req }) =>
-      req.url === '/' ? inner.execute(never) : Promise.reject(markOutcome(new Error('no'), 'success'));
-    const app = await serve([circuitBreaker(breaker)], handler, { problems: true });
-    expect([(await app.get()).status, (await app.get('/marked')).status]).toEqual([503, 500]);
-    expect(tally(breaker)).toEqual([1, 0]);
-  });
+  test.each([false, true])(
+    "marked errors and other circuits' refusals count as they say (problemHandler: %s)",
+    async (problems) => {
+      const breaker = new CircuitBreaker();
+      const inner = new CircuitBreaker();
+      inner.forceOpen();
+      const handler = ({ req }) =>
+        req.url === '/' ? inner.execute(never) : Promise.reject(markOutcome(new Error('no'), 'success'));
+      const app = await serve([circuitBreaker(breaker)], handler, { problems });
+      expect([(await app.get()).status, (await app.get('/marked')).status]).toEqual([503, 500]);
+      expect(tally(breaker)).toEqual([1, 0]);
+    },
+  );
 
   test('half-open admits one probe and refuses the rest at once', async () => {
     const { breaker } = halfOpen();
@@ -239,5 +243,48 @@ onEveryFramework(({ serve, step, rejecter, circuitBreaker, validateInput, apiKey
     expect((await app.get('/200', { tenant: 'a' })).status).toBe(503);
     expect((await app.get('/200', { tenant: 'b' })).status).toBe(200);
     expect((await (await serve([circuitBreaker(() => undefined)])).get()).status).toBe(500);
+  });
+
+  test('a breaker that the handler uses too still recovers', async () => {
+    const { breaker } = halfOpen();
+    const app = await serve([circuitBreaker(breaker)], () => breaker.execute(() => ({})));
+    expect([(await app.get()).status, (await app.get()).status, breaker.state]).toEqual([503, 200, 'closed']);
+  });
+
+  test('a check that outlasts the 504 does not start the handler', async () => {
+    const [row, handler] = [deferred(), vi.fn()];
+    const app = await serve(
+      [circuitBreaker(new CircuitBreaker(), { timeoutMs: 10 }), apiKeyAuth({ findByHash: () => row.promise })],
+      handler,
+    );
+    expect((await app.get('/', { 'x-api-key': 'k' })).status).toBe(504);
+    await sleep(10, row.resolve({ companyId: 'acme' }));
+    expect(handler).not.toHaveBeenCalled();
+  });
+
+  test("an upload that stalls in the handler's own reader cannot open the circuit", async () => {
+    const breaker = new CircuitBreaker({ failureThreshold: 1 });
+    const socket = await (
+      await serve([circuitBreaker(breaker, { timeoutMs: 20 })], ({ req }) => never(req.resume()))
+    ).connect();
+    socket.write(head('POST /', { 'content-length': 2 }));
+    await eventually(() => expect(socket.received).toContain('504'));
+    expect(breaker.state).toBe('closed');
+  });
+
+  test('a stream that is piped after the 504 is destroyed', async () => {
+    const late = new PassThrough();
+    const handler = ({ request, res }) => once(getSignal(request), 'abort').then(() => never(late.pipe(res)));
+    await (await serve([circuitBreaker(new CircuitBreaker(), { timeoutMs: 10 })], handler)).get();
+    await eventually(() => expect(late.destroyed).toBe(true));
+  });
+
+  test('a fallback can read the body', async () => {
+    const breaker = new CircuitBreaker();
+    breaker.forceOpen();
+    const fallback = rejecter(({ req }) => sleep(10).then(async () => ({ queued: await text(req) })));
+    expect((await (await serve([circuitBreaker(breaker, { fallback })])).post('order')).json).toEqual({
+      queued: 'order',
+    });
   });
 });

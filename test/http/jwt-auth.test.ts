@@ -215,6 +215,9 @@ onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) 
     expect(() => jwtAuth({ secret, key: pem })).toThrow('exactly one of');
     expect(() => jwtAuth({ secret: 'hunter2' })).toThrow(/^(?!.*hunter2).*at least 32 bytes/);
     expect(() => jwtAuth({ key: 'hunter2' })).toThrow(/^(?!.*hunter2).*must be a public key/);
+    expect(() => jwtAuth({ jwksUri: 'http://me:hunter2@127.0.0.1/', ...expected })).toThrow(
+      /^(?!.*hunter2).*no user name/,
+    );
     expect(() => jwtAuth({ secret: pem })).toThrow('Give it as key');
     expect(() => jwtAuth({ key: pem, algorithms: ['HS256'] })).toThrow('algorithms has HS256');
     expect(() => jwtAuth({ secret, algorithms: ['none'] })).toThrow('algorithms has none');

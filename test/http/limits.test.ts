@@ -149,4 +149,13 @@ onEveryFramework(({ serve, apiKeyAuth, rateLimit, concurrencyLimit }) => {
     expect((await waiter).json).toEqual({ served: 'c' });
     expect(running).toHaveLength(2);
   });
+
+  test('a request under a small quota does not reset a large one', async () => {
+    const app = await serve([
+      rateLimit({ limit: (_tenant, { path }) => (path === '/export' ? 1 : 2), windowMs: 3_600_000 }),
+    ]);
+    const seen = [];
+    for (const path of ['/', '/', '/export', '/export', '/']) seen.push((await app.get(path)).status);
+    expect(seen).toEqual([200, 200, 200, 429, 429]);
+  });
 });

@@ -49,4 +49,14 @@ onEveryFramework(({ serve }) => {
     await expect(app.get()).rejects.toThrow('aborted');
     expect(app.errors).toHaveLength(1);
   });
+
+  test("another client's error does not pass its downstream's status on, and an error is never cacheable", async () => {
+    const handler = ({ res }) =>
+      Promise.reject(
+        Object.assign(new Error('no'), { status: 401, response: res.setHeader('Cache-Control', 'max-age=60') && {} }),
+      );
+    const app = await serve([], handler, { problems: true });
+    expect(await app.get()).toMatchObject({ status: 500, headers: { 'cache-control': 'no-store' } });
+    expect(app.errors).toHaveLength(1);
+  });
 });

@@ -154,4 +154,40 @@ onEveryFramework(({ serve, validateInput, getQuery, getParams }) => {
     expect(() => validateInput({ schema, validateJson: false })).toThrow('validateJson');
     expect(() => validateInput({ maxBodyBytes: '1mb' })).toThrow('maxBodyBytes must be a whole number');
   });
+
+  test('a query is never changed on its way through a schema', async () => {
+    const querySchema = object({
+      id: {
+        anyOf: [
+          { type: 'integer', maximum: 100 },
+          { type: 'string', maxLength: 19 },
+        ],
+      },
+    });
+    const app = await serve([validateInput({ querySchema })], ({ request }) => getQuery(request));
+    for (const id of ['00501', '1234567890123456789']) expect((await app.get(`/?id=${id}`)).json).toEqual({ id });
+    expect((await app.get(`/?id=${'0'.repeat(20)}501`)).status).toBe(422);
+    expect(verdict(await app.get('/?id=caf%E9'))).toEqual([400, 'invalid_encoding']);
+  });
+
+  test('a query is coerced for a Standard Schema too', async () => {
+    const querySchema = z.object({
+      n: z.number(),
+      on: z.boolean().optional(),
+      ids: z.array(z.int()),
+      at: z.coerce.date().optional(),
+      s: z.string(),
+    });
+    const app = await serve([validateInput({ querySchema })], ({ request }) => getQuery(request));
+    expect((await app.get('/?n=1.5&on=false&ids=2&s=007')).json).toEqual({ n: 1.5, on: false, ids: [2], s: '007' });
+    expect(pointers(await app.get('/?n=0x1&ids=2&s='))).toEqual(['/n']);
+  });
+
+  test('a price is a multiple of a cent', async () => {
+    const prices = { schema: { items: { multipleOf: 0.01 } } };
+    expect((await post(prices, [19.99, 0.07, 123456789.12, 0])).status).toBe(200);
+    expect((await post(prices, [19.991])).json.errors).toEqual([
+      { pointer: '/0', detail: 'must be a multiple of 0.01' },
+    ]);
+  });
 });

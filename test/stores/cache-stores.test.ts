@@ -116,6 +116,15 @@ describe('KeyvCacheStore', () => {
 describe('TieredCacheStore', () => {
   cacheStoreContract(() => new TieredCacheStore(new MemoryCacheStore(), new DiskCacheStore(tempFolder())));
 
+  test('a read during a delete does not bring the entry back', async () => {
+    const far = new MemoryCacheStore();
+    const store = new TieredCacheStore(new MemoryCacheStore(), far);
+    await store.set(A, ANN, everyByte, HOUR);
+    vi.spyOn(far, 'delete').mockImplementation(() => sleep(10).then(() => far.clear()));
+    await Promise.all([store.delete(A), store.get(A, ANN)]);
+    expect(await store.get(A, ANN)).toBeUndefined();
+  });
+
   test('a far hit is brought near, for nearTtlMs', async () => {
     const [near, far] = [new MemoryCacheStore(), new MemoryCacheStore()];
     const store = new TieredCacheStore(near, far, { nearTtlMs: 300 });

@@ -18,7 +18,7 @@ export function keyStoreContract(open) {
       permissions: ['a:*', '{"NULL",\\}'],
       expiresAt: inAnHour(),
     };
-    for (const options of [grant, full]) {
+    for (const options of [grant, full, { ...grant, expiresAt: new Date('9999-12-31T23:59:59Z') }]) {
       const { key, record } = await issueKey(store, options);
       expect(record).toMatchObject({ ...options, active: true });
       expect(await store.get(record.id)).toStrictEqual(record);

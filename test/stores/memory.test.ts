@@ -94,4 +94,14 @@ describe('CachedKeyStore', () => {
     expect(store.findByHash('good')).toBeInstanceOf(Promise);
     await expect(store.revoke(hashKey('a'))).rejects.toThrow('has no revoke method');
   });
+
+  test('a store that has stopped answering is asked only once a second, until it answers', async () => {
+    const { store, findByHash, clock } = cached({ timeoutMs: 1 });
+    findByHash.mockImplementation(never);
+    for (let i = 0; i < 30; i++) await expect((async () => store.findByHash('good'))()).rejects.toThrow();
+    expect(findByHash).toHaveBeenCalledTimes(16);
+    findByHash.mockResolvedValue(row);
+    clock.advance(1000);
+    expect([await store.findByHash('good'), await store.findByHash('good 2')]).toEqual([row, row]);
+  });
 });

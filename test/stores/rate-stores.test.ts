@@ -38,7 +38,7 @@ function rateStoreContract(open) {
     await eventually(async () => expect((await store.take('a', quota, 1)).allowed).toBe(true));
   });
 
-  test('a change of plan takes effect at once, and keeps what was used', async () => {
+  test('what was used counts against any quota', async () => {
     const store = await open();
     await store.take('a', monthly(5), 5);
     expect(Math.floor((await store.take('a', monthly(100), 1)).remaining)).toBe(94);

@@ -1,9 +1,9 @@
 import { BreakerRegistry } from 'gatepack';
 import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
-import { Cluster } from 'ioredis';
+import { Cluster, Redis } from 'ioredis';
 import { createCluster } from 'redis';
 import { expect, test, vi } from 'vitest';
-import { closing, REDIS_CLIENTS, uniqueName, withOwnServers, withRedis } from '../support/needs.js';
+import { closing, REDIS_CLIENTS, redisUrl, uniqueName, withOwnServers, withRedis } from '../support/needs.js';
 import { freePort, startRedis } from '../support/services.js';
 import { eventually, sleep } from '../support/time.js';
 
@@ -101,6 +101,13 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
       await agree([a, b, c], 'closed');
     });
 
+    test("sharing ends with the user's client", async () => {
+      const client = await connect();
+      const { sharing } = await fleet(() => client).join();
+      await client.quit();
+      await online([{ sharing }], false);
+    });
+
     test('a decision in format 1 is read', async () => {
       const { prefix, join } = fleet(connect);
       const stored =
@@ -146,6 +153,15 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
     });
   });
 }
+
+withRedis('shareBreakers on a client with no offline queue', () => {
+  test('it waits for the connection, and reports no outage', async () => {
+    const { sharing, onError } = await fleet(() =>
+      closing(new Redis(redisUrl, { enableOfflineQueue: false }), 'disconnect'),
+    ).join();
+    expect([sharing.online, onError.mock.calls]).toEqual([true, []]);
+  });
+});
 
 withOwnServers('on Redis Cluster', () => {
   test('limits, the cache and breakers work through both clients', async () => {

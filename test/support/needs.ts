@@ -56,6 +56,7 @@ export const REDIS_CLIENTS = {
   },
   async 'node-redis'(url = redisUrl) {
     const client = createClient({ url, socket: { reconnectStrategy: 50 } }).on('error', () => {});
-    return closing(await client.connect(), 'destroy');
+    onTestFinished(() => void (client.isOpen && client.destroy()));
+    return client.connect();
   },
 };

@@ -5,14 +5,16 @@ const NONE: Directives = new Map();
 // A quoted argument is taken whole, so that a directive inside it is not one.
 const DIRECTIVE = /([^\s,="]+)(?:=(?:"((?:[^"\\]|\\.)*)"?|([^,]*)))?|"(?:[^"\\]|\\.)*"?/g;
 
-/** Reads a Cache-Control header. Of a repeated directive, the first counts (RFC 9111, section 4.2.1). */
+/** Reads a Cache-Control header. Of a repeated directive, the first counts, but a bare no-cache always does. */
 export function parseDirectives(header: string | undefined): Directives {
   if (header === undefined) return NONE;
   const directives = new Map<string, string>();
   DIRECTIVE.lastIndex = 0;
   for (let found = DIRECTIVE.exec(header); found !== null; found = DIRECTIVE.exec(header)) {
     const name = found[1]?.toLowerCase();
-    if (name !== undefined && !directives.has(name)) directives.set(name, found[2] ?? found[3]?.trimEnd() ?? '');
+    const argument = found[2] ?? found[3]?.trimEnd() ?? '';
+    if (name !== undefined && (!directives.has(name) || (name === 'no-cache' && argument === '')))
+      directives.set(name, argument);
   }
   return directives;
 }

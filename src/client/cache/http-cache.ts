@@ -3,7 +3,7 @@ import { CircuitOpenError, GatepackError, LimitError, TimeoutError } from '../..
 import { events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { report } from '../../core/report.js';
-import { NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
+import { HttpStatusError, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next } from '../request.js';
 import { type CacheStatus, ClientResponse } from '../response.js';
 import { type Directives, parseDirectives } from './directives.js';
@@ -14,7 +14,7 @@ import { keyOf, resourceOf, variantOf } from './key.js';
 import { type CacheOptions, type CacheSettings, resolveCacheOptions } from './options.js';
 import { isConditional, isOutage, type Lookup, refresh, unconditional } from './refresh.js';
 import { serve } from './serve.js';
-import { Shelf } from './shelf.js';
+import { inTime, Shelf } from './shelf.js';
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY']);
 /** Only the origin can judge these. */
@@ -56,7 +56,7 @@ export class HttpCache {
       return next(request);
 
     const key = keyOf(request, policy, settings.key);
-    return andThen(shelf.read(key), (variants) => {
+    return andThen(inTime(shelf.read(key), request, []), (variants) => {
       const known =
         mode === 'reload'
           ? undefined
@@ -101,7 +101,7 @@ export class HttpCache {
         return copy;
       }
     } catch (error) {
-      const outage = [NetworkError, TimeoutError, CircuitOpenError, LimitError].some((kind) => error instanceof kind);
+      const outage = isOriginDown(error) || error instanceof LimitError;
       if (!(request.lifetime.aborted ? request.lifetime.timedOut : outage) || !covered()) throw error;
     }
     return this.#serve(known as Stored, request, 'STALE');
@@ -119,10 +119,11 @@ export class HttpCache {
         ? [fetched, false]
         : this.#fetch(request, lookup, false);
     } catch (error) {
-      // The flight had its leader's time, and this call has more.
-      if (!shared.lifetime.aborted || request.lifetime.aborted || request.lifetime.remainingMs < WORTH_TRYING_MS)
-        throw error;
-      return this.#fetch(request, lookup, true);
+      // The flight had its leader's time and its leader's limits, and this call may have more.
+      const { aborted } = shared.lifetime;
+      const final = aborted ? request.lifetime.remainingMs < WORTH_TRYING_MS : isOriginDown(error);
+      if (final || request.lifetime.aborted) throw error;
+      return this.#fetch(request, lookup, aborted);
     }
   }
 
@@ -137,6 +138,7 @@ export class HttpCache {
     const request: ClientRequest = { ...unconditional(asked), stream: false, lifetime, call };
     this.#begin(request, lookup, true)
       .wait(request)
+      .then(({ response }) => isOutage(response.status) && Promise.reject(new HttpStatusError(request, response)))
       .catch((error) => error instanceof GatepackError && report(error, this.settings.onError))
       .finally(() => lifetime.release());
   }
@@ -149,11 +151,23 @@ export class HttpCache {
     const urls = [href, response.headers.location, response.headers['content-location']].map((text) =>
       text ? URL.parse(text, href) : null,
     );
-    const resources = urls.flatMap((url) =>
-      url?.origin === origin ? resourceOf({ ...request, method: 'GET', body: undefined, url }, this.settings.key) : [],
-    );
+    const resources = urls.flatMap((url) => {
+      try {
+        return url?.origin === origin
+          ? resourceOf({ ...request, method: 'GET', body: undefined, url }, this.settings.key)
+          : [];
+      } catch (error) {
+        // The write has been made, and must not look as if it had failed.
+        report(error as GatepackError, this.settings.onError);
+        return [];
+      }
+    });
     for (const resource of resources) this.flights.outdate(resource);
-    await Promise.all([...new Set(resources)].map((resource) => this.shelf.drop(resource, request.call.client)));
+    await inTime(
+      Promise.all([...new Set(resources)].map((resource) => this.shelf.drop(resource, request.call.client))),
+      request,
+      [],
+    );
     return response;
   }
 
@@ -171,6 +185,10 @@ export class HttpCache {
     if (events.hasSubscribers) events.publish({ type: 'client_cache', call: infoOf(request), result: status });
     return response;
   }
+}
+
+function isOriginDown(error: unknown): boolean {
+  return error instanceof NetworkError || error instanceof TimeoutError || error instanceof CircuitOpenError;
 }
 
 function withMode(request: ClientRequest): ClientRequest {

@@ -33,12 +33,13 @@ export function resourceOf(request: ClientRequest, custom: CacheSettings['key'])
 export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSettings['key']): Key {
   const { method, headers, body } = request;
   const tenant = currentTenant();
+  const scope = request.call.cacheScope === undefined ? [] : [request.call.cacheScope];
   const whose = tenant && [tenant.companyId, tenant.orgId, tenant.projectId, tenant.subject];
   const content =
     body instanceof Uint8Array && custom === undefined ? [headers['content-type'], digest(body)] : undefined;
   return {
     resource: resourceOf(request, custom),
-    caller: digest(JSON.stringify([method, keyedHeaders(request, policy), whose, content])),
+    caller: digest(JSON.stringify([method, keyedHeaders(request, policy), whose, content, ...scope])),
   };
 }
 
@@ -55,8 +56,8 @@ const UNORDERED = new Set(['accept', 'accept-charset', 'accept-language']);
 /** Stands for the request headers that a response varies on (RFC 9111, section 4.1). */
 export function variantOf(request: ClientRequest, response: ResponseHeaders): string {
   if (response.vary === undefined) return '';
-  // Bodies are stored decoded, so the coding that was asked for makes no difference.
-  const names = namesIn(response.vary).filter((name) => name !== 'accept-encoding');
+  // For a body that is stored decoded, the coding that was asked for makes no difference.
+  const names = namesIn(response.vary).filter((name) => name !== 'accept-encoding' || 'content-encoding' in response);
   const values = names.map((name) => {
     const value = Object.hasOwn(request.headers, name) ? request.headers[name] : undefined;
     if (value === undefined || value.includes('"')) return value;
@@ -66,14 +67,14 @@ export function variantOf(request: ClientRequest, response: ResponseHeaders): st
   return names.length === 0 ? '' : digest(JSON.stringify([names, values]));
 }
 
-/** Whether a hook below the cache made the request another caller's, or another resource's, than the key says. */
+/** Whether something below the cache may have made the request another caller's, or another resource's, than the key says. */
 export function wasAltered(
   asked: ClientRequest,
   sent: ClientRequest | undefined,
   policy: Policy,
   response: ResponseHeaders,
 ): boolean {
-  if (sent === undefined) return false;
+  if (sent === undefined || sent.rewritten) return true;
   const identity = (request: ClientRequest) =>
     JSON.stringify([request.url.href, keyedHeaders(request, policy), variantOf(request, response)]);
   return identity(asked) !== identity(sent);

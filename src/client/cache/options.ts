@@ -81,7 +81,7 @@ const POLICY_RULES: Rules<PolicyOptions> = {
   ttlMs: is.durationOrZero,
   staleWhileRevalidateMs: is.durationOrZero,
   staleIfErrorMs: is.durationOrZero,
-  methods: is.listOf(is.matching('a method such as "GET"', /^[A-Za-z-]+$/)),
+  methods: is.listOf(is.method),
   statuses: STATUSES,
   keyHeaders: is.listOf(is.headerName),
 };

@@ -8,7 +8,7 @@ import { birthOf, keepUntil, mayStore } from './freshness.js';
 import { type Key, variantOf, wasAltered } from './key.js';
 import type { CacheSettings, Policy } from './options.js';
 import { storableHeaders, updatedHeaders } from './serve.js';
-import type { Shelf } from './shelf.js';
+import { inTime, type Shelf } from './shelf.js';
 
 /** What the cache knows of one request. */
 export interface Lookup {
@@ -21,6 +21,8 @@ export interface Lookup {
   readonly known: Stored | undefined;
 }
 
+/** A stream of no stated length that takes longer is taken to be live, and is handed over unstored. */
+const LIVE_AFTER_MS = 500;
 const CONDITIONS = ['if-none-match', 'if-modified-since'];
 
 export function isConditional({ headers }: ClientRequest): boolean {
@@ -78,12 +80,15 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
   if (ours && (added.length > 0 || supersedes)) {
     const others = (variants: Stored[]) =>
       variants.filter((other) => other.variant !== variantOf(request, other.headers));
-    await lookup.shelf.revise(lookup.key, request.call.client, (variants) =>
+    const writing = lookup.shelf.revise(lookup.key, request.call.client, (variants) =>
       flight.outdated ? undefined : [...added, ...others(variants)],
     );
+    await inTime(writing, request, undefined);
   }
   if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };
-  return { response, stored: stored ?? (ours ? sharedFailure(response, draft) : undefined), sharable: true };
+  // Calls that waited together fail together, or each would try the ailing origin again.
+  const failure = !stored && ours && isOutage(status) ? await wholeBody(response, settings.maxEntryBytes) : undefined;
+  return { response, stored: failure ? { ...draft, body: failure } : stored, sharable: true };
 }
 
 function validatorsFor(request: ClientRequest, known: Stored | undefined): Record<string, string> | undefined {
@@ -98,20 +103,17 @@ function validatorsFor(request: ClientRequest, known: Stored | undefined): Recor
   };
 }
 
-/** Calls that waited together fail together, or each would try the ailing origin again. */
-function sharedFailure(response: ClientResponse, draft: Omit<Stored, 'body'>): Stored | undefined {
-  const { content } = internalsOf(response);
-  return isOutage(response.status) && !(content instanceof Readable) ? { ...draft, body: content } : undefined;
-}
-
-/** Reads a streamed body into the response. One that is too large is left as it was, and one that is cut off throws. */
+/** Reads a streamed body into the response. One that is too large or live is left as it was, and one that is cut off throws. */
 async function wholeBody(response: ClientResponse, maxBytes: number): Promise<Buffer | undefined> {
   const internals = internalsOf(response);
   const { content } = internals;
   if (!(content instanceof Readable)) return content.length > maxBytes ? undefined : content;
   if (Number(response.headers['content-length']) > maxBytes || content.readableDidRead) return undefined;
-  const { chunks, whole } = await readUpTo(content, maxBytes);
-  const bytes = Buffer.concat(chunks);
+  const { bytes, whole } = await readUpTo(
+    content,
+    maxBytes,
+    'content-length' in response.headers ? Infinity : LIVE_AFTER_MS,
+  );
   if (whole) internals.content = bytes;
   else content.unshift(bytes);
   return whole ? bytes : undefined;

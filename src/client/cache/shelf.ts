@@ -1,7 +1,8 @@
-import { andThen, type MaybePromise } from '../../core/async.js';
+import { andThen, type MaybePromise, withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { report } from '../../core/report.js';
+import type { ClientRequest } from '../request.js';
 import { decodeEntry, encodeEntry, type Stored } from './entry.js';
 import type { Key } from './key.js';
 import type { CacheSettings } from './options.js';
@@ -59,4 +60,10 @@ export class Shelf {
     if (events.hasSubscribers && store instanceof MemoryCacheStore)
       events.publish({ type: 'client_cache_size', client, ...store.size() });
   }
+}
+
+/** Waits for the store no longer than a third of the call's time, so that a slow store cannot fail it. */
+export function inTime<T>(work: MaybePromise<T>, { lifetime }: ClientRequest, otherwise: T): MaybePromise<T> {
+  if (!(work instanceof Promise)) return work;
+  return withTimeout(work, Math.max(1, lifetime.remainingMs / 3), 'The store').catch(() => otherwise);
 }

@@ -20,20 +20,27 @@ export type ClientBreaker = ClientBreakerOptions | CircuitBreaker | BreakerRegis
 
 /** Counts each attempt on your breaker, or on one for its origin, and refuses attempts while that is open. */
 export function breakerLayer(source: ClientBreaker = {}): Layer {
+  return breakerLayers(source).guard;
+}
+
+/** `peek` goes before any queue, so that nobody waits for an open circuit. `guard` goes after, and has the last word. */
+export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Layer } {
   const own = source instanceof CircuitBreaker || source instanceof BreakerRegistry;
   const { name: _, ...rules } = BREAKER_RULES;
   if (!own) checkOptions('breaker', source, { ...rules, count429: is.boolean });
   const { count429 = false, ...defaults } = own ? {} : source;
   const breakers = own ? source : new BreakerRegistry({ defaults });
+  const breakerFor = ({ url }: ClientRequest) =>
+    breakers instanceof CircuitBreaker ? breakers : breakers.getOrCreate(url.origin);
 
-  return (request, next) => {
-    const breaker = breakers instanceof CircuitBreaker ? breakers : breakers.getOrCreate(request.url.origin);
-    const circuit = circuitOf(breaker);
+  const guard: Layer = (request, next) => {
+    const circuit = circuitOf(breakerFor(request));
     const { settings } = circuit;
     const ticket = circuit.admit();
     if (ticket === undefined)
-      return Promise.reject(about(new CircuitOpenError(breaker.name, circuit.retryAfterMs), request));
+      return Promise.reject(about(new CircuitOpenError(settings.name, circuit.retryAfterMs), request));
     const before = request.call.attempts;
+    const hadMs = request.lifetime.remainingMs;
     return next(request).then(
       (response) => {
         const failed = response.status >= 500 || (count429 && response.status === 429);
@@ -44,11 +51,19 @@ export function breakerLayer(source: ClientBreaker = {}): Layer {
         return response;
       },
       (error) => {
-        // A call that ended in one of our own queues never met the downstream.
-        circuit.settle(ticket, request.call.attempts === before ? 'ignore' : outcomeOf(settings, request, error));
+        // It was never sent, or most of its time had gone on our own queues and waits.
+        const { timedOut, spanMs } = request.lifetime;
+        const unfair =
+          request.call.attempts === before ||
+          (timedOut && spanMs < Infinity && hadMs < Math.min(spanMs / 2, settings.slowCallMs));
+        circuit.settle(ticket, unfair ? 'ignore' : outcomeOf(settings, request, error));
         throw error;
       },
     );
+  };
+  return {
+    guard,
+    peek: (request, next) => (breakerFor(request).state === 'open' ? guard(request, next) : next(request)),
   };
 }
 

@@ -3,19 +3,21 @@ import { checkOptions, is } from '../../core/options.js';
 import { runHook } from '../errors.js';
 import { mergeHeaders, omitHeaders } from '../headers.js';
 import type { ClientRequest, Layer } from '../request.js';
-import { ClientResponse } from '../response.js';
+import { ClientResponse, internalsOf } from '../response.js';
 import type { BeforeRetry } from './retry.js';
 
 type OneOrMore<T> = T | readonly T[];
 
 export interface Hooks {
-  /** Runs before each attempt, and may change `request.headers`. */
+  /** Runs before each attempt, and may change `request.headers`. The answer is then not cached: `use` has no such limit. */
   beforeRequest?: OneOrMore<(request: ClientRequest) => Awaitable<unknown>>;
   /** Runs after each attempt that had an answer, and may return another response in its place. */
   afterResponse?: OneOrMore<(response: ClientResponse, request: ClientRequest) => Awaitable<unknown>>;
   /** Runs before the wait for each retry. */
   beforeRetry?: OneOrMore<BeforeRetry>;
 }
+
+const TRACING = /^(?:trace(?:parent|state)|baggage|b3|x-b3-.*|x-(?:request|correlation|trace|amzn-trace)-id)$/;
 
 export function checkHooks(hooks: Hooks): void {
   const hook = is.either(is.function, is.listOf(is.function));
@@ -37,7 +39,9 @@ export function hooksLayer(hooks: Omit<Hooks, 'beforeRetry'>): Layer {
     for (const hook of before) await runHook(draft, 'beforeRequest hook', () => hook(draft));
     // A hook that adds credentials does not know that a redirect has led elsewhere.
     const leaks = (name: string) => original.foreign && original.call.isPrivate(name) && !(name in original.headers);
-    const request = { ...draft, headers: omitHeaders(mergeHeaders({}, draft.headers), leaks) };
+    const headers = omitHeaders(mergeHeaders({}, draft.headers), leaks);
+    const changed = (name: string) => headers[name] !== original.headers[name] && !TRACING.test(name);
+    const request = { ...draft, headers, rewritten: Object.keys({ ...original.headers, ...headers }).some(changed) };
 
     let response = await next(request);
     try {
@@ -46,6 +50,7 @@ export function hooksLayer(hooks: Omit<Hooks, 'beforeRetry'>): Layer {
         if (!(result instanceof ClientResponse) || result === response) continue;
         response.discard();
         response = result;
+        internalsOf(result).request = request;
       }
       return response;
     } catch (error) {

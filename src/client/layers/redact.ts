@@ -55,16 +55,20 @@ export class Redactor {
       SECRET_NAME.test(name) || this.#fields.has(name.toLowerCase()) ? HIDDEN : value;
     if (/urlencoded/i.test(type))
       return Array.from(new URLSearchParams(read()), ([name, value]) => `${name}=${shown(name, value)}`).join('&');
-    if (/^text\/plain/i.test(type))
-      return read().replace(
-        /([\w-]{1,64})(["']?[ \t]{0,4}[:=][ \t]{0,4})([^\r\n&]+)/g,
-        (_, name, sign, value) => name + sign + shown(name, value),
-      );
+    if (!/json|^text\/plain/i.test(type)) return undefined;
+    const text = read();
     try {
-      return /json/i.test(type) ? JSON.stringify(JSON.parse(read()), shown) : undefined;
+      return JSON.stringify(JSON.parse(text), shown);
     } catch {
-      return undefined;
+      if (/json/i.test(type)) return undefined;
     }
+    // In free text nothing says where a value ends, so a line is cut at its first secret.
+    return text.replace(/.+/g, (line) => {
+      const found = [...line.matchAll(/([\w-]{1,64})["']?[ \t]{0,4}[:=][ \t]{0,4}/g)].find(
+        ([, name = '']) => shown(name, '') === HIDDEN,
+      );
+      return found === undefined ? line : line.slice(0, found.index + found[0].length) + HIDDEN;
+    });
   }
 
   #scrub(text: string): string {

@@ -55,6 +55,8 @@ export interface Subscriber {
   message(text: string): void;
   up(): void;
   down(cause: unknown): void;
+  /** The user has closed the client, so the second connection must not keep the process alive. */
+  ended(): void;
 }
 
 export const DEFAULT_KEY_PREFIX = 'gatepack:';
@@ -118,6 +120,7 @@ export class Connection {
   /** Listens on a second connection, made with the client's own settings. */
   subscribe(channel: string, subscriber: Subscriber): Subscription {
     const copy = this.#client.duplicate();
+    this.#client.on('end', subscriber.ended);
     copy.on('ready', subscriber.up);
     copy.on('error', subscriber.down);
     copy.on('reconnecting', () => subscriber.down(new Error('The connection to Redis was lost.')));

@@ -7,11 +7,9 @@ const TAKE = script(`${LUA_NOW}
 local rate, burst, cost = ARGV[1] / ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 local used, at = string.match(redis.call('GET', KEYS[1]) or '0 0', '^(%S+) (%S+)$')
 used = math.max(0, used - math.max(0, now - at) * rate)
-local over = used > burst
-used = math.min(used, burst)
 local allowed = used + cost <= burst + ${TOKEN_SLACK}
-if allowed then used = used + cost end
-if allowed or over then
+if allowed then
+  used = used + cost
   redis.call('SET', KEYS[1], string.format('%.17g %.3f', used, now), 'PX', string.format('%.0f', used / rate + 1000))
 end
 return string.format('%d %.17g', allowed and 1 or 0, math.max(0, burst - used))`);

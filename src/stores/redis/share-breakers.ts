@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { SetupError, StoreError } from '../../core/errors.js';
 import { Lru } from '../../core/lru.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
@@ -27,7 +28,7 @@ export interface ShareOptions {
 export interface BreakerSharing {
   /** False while the instance is carrying on alone. */
   readonly online: boolean;
-  /** Ends the sharing, and closes the connection that it listened on. Your client stays open. */
+  /** Ends the sharing, and closes the connection that it listened on. It also ends when your client does. */
   close(): Promise<void>;
 }
 
@@ -55,7 +56,7 @@ export async function shareBreakers(
     options.timeoutMs ?? 1000,
   );
   const sharing = new Sharing(registry, board, options.onError);
-  await sharing.catchUp();
+  await sharing.start(Math.min(options.timeoutMs ?? 1000, 10_000));
   return {
     get online() {
       return sharing.online;
@@ -77,12 +78,20 @@ class Sharing implements Member, RegistryWatcher {
   #retry: NodeJS.Timeout | undefined;
   #failures = 0;
   #closed = false;
+  /** Until then a failure is taken for a client that is still connecting. */
+  #patientUntil = Infinity;
+  #reported = false;
 
   constructor(registry: BreakerRegistry, board: Board, onError: ErrorListener | undefined) {
     this.board = board;
     this.#registry = registry;
     this.#onError = onError;
-    this.#subscription = board.subscribe({ message: this.#message, up: () => void this.catchUp(), down: this.failed });
+    this.#subscription = board.subscribe({
+      message: this.#message,
+      up: () => void this.catchUp(),
+      down: this.failed,
+      ended: () => void this.close(),
+    });
     watchersOf(registry).add(this);
     for (const breaker of registry.all()) this.added(breaker);
   }
@@ -112,7 +121,8 @@ class Sharing implements Member, RegistryWatcher {
 
   readonly failed = (cause: unknown): void => {
     if (this.#closed) return;
-    if (this.online || this.#failures === 0) {
+    if (this.online || (!this.#reported && performance.now() >= this.#patientUntil)) {
+      this.#reported = true;
       report(new StoreError('store_failed', 'Breakers are not shared until Redis is back.', cause), this.#onError);
     }
     this.online = false;
@@ -122,6 +132,13 @@ class Sharing implements Member, RegistryWatcher {
       if (!this.online) void this.catchUp();
     }, RETRY_MS).unref();
   };
+
+  async start(timeoutMs: number): Promise<void> {
+    this.#patientUntil = performance.now() + timeoutMs;
+    await this.catchUp();
+    while (!this.online && !this.#closed && performance.now() < this.#patientUntil)
+      await sleep(20).then(() => this.catchUp());
+  }
 
   catchUp(): Promise<void> {
     this.#catchingUp ??= this.#exchange()

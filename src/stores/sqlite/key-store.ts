@@ -165,11 +165,15 @@ export class SqliteKeyStore extends BaseKeyStore {
   }
 }
 
+/** Whether a path looks like a URL or a connection string, given by mistake. */
+export function mayHoldPassword(path: string): boolean {
+  return /:\/\/|^\w{2,}:.*@|\b(?:password|host)\s*=/i.test(path);
+}
+
 function checkPath(path: string, mayCreate: boolean): void {
   const needed = mayCreate ? dirname(path) : path;
   if (existsSync(needed)) return;
-  // A URL given by mistake may hold a password.
-  const shown = path.includes('://') ? 'that place' : quote(needed, 300);
+  const shown = mayHoldPassword(path) ? 'that place' : quote(needed, 300);
   throw new StoreError('store_not_found', `There is no ${mayCreate ? 'folder' : 'database'} at ${shown}.`);
 }
 

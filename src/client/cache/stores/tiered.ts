@@ -38,9 +38,9 @@ export class TieredCacheStore implements CacheStore {
     );
   }
 
-  set(resource: string, caller: string, entry: Uint8Array, ttlMs: number): Promise<unknown> {
+  async set(resource: string, caller: string, entry: Uint8Array, ttlMs: number): Promise<void> {
     this.#changes++;
-    return Promise.all([
+    await Promise.all([
       this.#near.set(resource, caller, entry, Math.min(ttlMs, this.#nearTtlMs)),
       this.#far.set(resource, caller, entry, ttlMs),
     ]);
@@ -71,8 +71,14 @@ export class TieredCacheStore implements CacheStore {
     return entry;
   }
 
-  #both(work: (tier: CacheStore) => unknown): Promise<unknown> {
+  /** The near store goes again at the end, since a read may have refilled it while the far one was at work. */
+  async #both(work: (tier: CacheStore) => unknown): Promise<void> {
     this.#changes++;
-    return Promise.all([this.#near, this.#far].map(async (tier) => work(tier)));
+    try {
+      await Promise.all([this.#near, this.#far].map(async (tier) => work(tier)));
+    } finally {
+      this.#changes++;
+      await work(this.#near);
+    }
   }
 }

@@ -25,6 +25,20 @@ export const UNIQUE_ITEMS: FuncKeywordDefinition = {
   validate,
 };
 
+/** `multipleOf` that allows for binary fractions. ajv's own finds 19.99 to be no multiple of 0.01. */
+export const MULTIPLE_OF: FuncKeywordDefinition = {
+  keyword: 'multipleOf',
+  type: 'number',
+  schemaType: 'number',
+  errors: false,
+  error: { message: ({ schema }) => `must be a multiple of ${schema}` },
+  validate(step: number, value: number) {
+    if (Number.isInteger(step)) return value % step === 0;
+    const times = value / step;
+    return Math.abs(times - Math.round(times)) <= 2 * Number.EPSILON * Math.abs(times);
+  },
+};
+
 function canonical(value: unknown): string {
   if (Array.isArray(value)) return `[${value.map(canonical).join()}]`;
   if (typeof value === 'string' || value instanceof Date) return JSON.stringify(value);

@@ -1,0 +1,60 @@
+// Draws the status page for the docs, from a minute of made-up traffic. Usage: node scripts/screenshot.js [folder]
+import { setTimeout as sleep } from 'node:timers/promises';
+import express from 'express';
+import { BreakerRegistry, issueKey, MemoryKeyStore } from 'gatepack';
+import { adminRoutes, apiKeyAuth, circuitBreaker, rateLimit } from 'gatepack/express';
+import { listen } from '../bench/support/processes.js';
+import { launchBrowser } from '../test/support/browser.js';
+
+const SECONDS = 60;
+const store = new MemoryKeyStore();
+const registry = new BreakerRegistry({ defaults: { openDurationMs: 45_000 } });
+registry.getOrCreate('search', { openDurationMs: 9000 });
+const keyOf = async (companyId) =>
+  (await issueKey(store, { name: 'demo', companyId, permissions: ['gatepack:admin'] })).key;
+const keys = [await keyOf('acme'), await keyOf('globex')];
+
+let second = 0;
+const isDown = {
+  payments: () => second > 38,
+  search: () => second > 14 && second < 22,
+  catalogue: () => Math.random() < 0.02,
+};
+const app = express().use(
+  adminRoutes({ registry, store }),
+  apiKeyAuth(store),
+  rateLimit({ limit: 19, windowMs: 1000 }),
+);
+app.get(
+  '/:name',
+  circuitBreaker((req) => registry.getOrCreate(req.params.name)),
+  (req, res) => res.sendStatus(isDown[req.params.name]() ? 500 : 200),
+);
+const server = await listen(app);
+const url = `http://127.0.0.1:${server.address().port}`;
+
+const browser = await launchBrowser();
+for (const start = Date.now(); second < SECONDS; second = (Date.now() - start) / 1000) {
+  const pick = (list) => list[Math.floor(Math.random() * list.length)];
+  await (
+    await fetch(`${url}/${pick(Object.keys(isDown))}`, {
+      headers: { 'x-api-key': Math.random() < 0.03 ? 'junk' : pick(keys) },
+    })
+  ).text();
+  await sleep(Math.random() * (42 + 14 * Math.sin(second / 3)));
+}
+
+const views = {
+  'status-page': { viewport: { width: 1200, height: 790 } },
+  'status-page-phone': { viewport: { width: 390, height: 790 }, colorScheme: 'dark' },
+};
+for (const [name, options] of Object.entries(views)) {
+  const page = await browser.newPage(options);
+  await page.goto(`${url}/admin`);
+  await page.locator('#key').fill(keys[0]);
+  await page.keyboard.press('Enter');
+  await page.locator('.card').first().waitFor();
+  await page.screenshot({ path: `${process.argv[2] ?? 'docs'}/${name}.png` });
+}
+await browser.close();
+server.close().closeAllConnections();

@@ -1,0 +1,98 @@
+import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
+import {
+  AggregationTemporality,
+  InMemoryMetricExporter,
+  MeterProvider,
+  PeriodicExportingMetricReader,
+} from '@opentelemetry/sdk-metrics';
+import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
+import { CircuitBreaker, issueKey, MemoryKeyStore } from 'gatepack';
+import { instrument } from 'gatepack/opentelemetry';
+import { expect, onTestFinished, test } from 'vitest';
+import { onEveryFramework } from '../support/frameworks.js';
+import { closing } from '../support/needs.js';
+import { origin } from '../support/origin.js';
+import { eventually } from '../support/time.js';
+
+function startSdk({ register = true } = {}) {
+  const [spans, metrics] = [new InMemorySpanExporter(), new InMemoryMetricExporter(AggregationTemporality.CUMULATIVE)];
+  const tracerProvider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(spans)] });
+  const meterProvider = closing(
+    new MeterProvider({ readers: [new PeriodicExportingMetricReader({ exporter: metrics })] }),
+    'shutdown',
+  );
+  if (register) tracerProvider.register();
+  onTestFinished(instrument({ meterProvider, ...(!register && { tracerProvider }) }));
+  onTestFinished(() => [trace, context, propagation].map((api) => api.disable()));
+  return {
+    spans: () => spans.getFinishedSpans(),
+    metric: () => meterProvider.forceFlush().then(() => metrics.getMetrics()[0].scopeMetrics[0].metrics[0]),
+  };
+}
+
+test.each([true, false])(
+  'each attempt is a span by the HTTP conventions, and is passed on (registered: %s)',
+  async (register) => {
+    const sdk = startSdk({ register });
+    const { client, seen, url, port } = await origin('reset', 503, 200);
+    await client().get('/a?token=hunter2');
+    const common = { 'http.request.method': 'GET', 'server.address': '127.0.0.1', 'server.port': port };
+    const outcomes = [
+      { 'error.type': 'network_reset' },
+      { 'error.type': '503', 'http.response.status_code': 503 },
+      { 'http.response.status_code': 200 },
+    ];
+    expect(sdk.spans().map(({ name, kind, status, attributes }) => [name, kind, status.code, attributes])).toEqual(
+      outcomes.map((outcome, resends) => [
+        'GET',
+        SpanKind.CLIENT,
+        resends < 2 ? SpanStatusCode.ERROR : SpanStatusCode.UNSET,
+        { ...common, ...outcome, 'url.full': `${url}/a`, 'http.request.resend_count': resends || undefined },
+      ]),
+    );
+    expect(seen.map(({ headers }) => headers.traceparent)).toEqual(
+      sdk.spans().map((span) => `00-${span.spanContext().traceId}-${span.spanContext().spanId}-01`),
+    );
+    const { descriptor, dataPoints } = await sdk.metric();
+    expect(descriptor).toMatchObject({ name: 'http.client.request.duration', unit: 's' });
+    expect(dataPoints.map(({ attributes, value }) => [attributes, value.count])).toEqual(
+      outcomes.map((outcome) => [{ ...common, ...outcome }, 1]),
+    );
+  },
+);
+
+onEveryFramework(({ serve, apiKeyAuth, validateInput, circuitBreaker }) => {
+  test("the tenant and the breaker's decision go on the server span, which is the parent of the handler's call", async () => {
+    const sdk = startSdk();
+    const store = new MemoryKeyStore();
+    const { key } = await issueKey(store, { name: 'ci', companyId: 'acme' });
+    const api = (await origin()).client({ breaker: false });
+    const breaker = new CircuitBreaker({ name: 'pay' });
+    const app = await serve([apiKeyAuth(store), validateInput(), circuitBreaker(breaker)], () => api.get('/'));
+    const [listener] = app.server.listeners('request');
+    app.server.off('request', listener).on('request', (req, res) =>
+      trace.getTracer('app').startActiveSpan('server', (span) =>
+        listener(
+          req,
+          res.on('close', () => span.end()),
+        ),
+      ),
+    );
+    await app.post('{}', { 'x-api-key': key });
+    breaker.forceOpen();
+    await app.post('{}', { 'x-api-key': key });
+    await eventually(() => expect(sdk.spans()).toHaveLength(3));
+    const [call, served, refused] = sdk.spans();
+    expect(call.parentSpanContext.spanId).toBe(served.spanContext().spanId);
+    expect(served.attributes).toMatchObject({
+      'gatepack.tenant.company_id': 'acme',
+      'gatepack.breaker.name': 'pay',
+      'gatepack.breaker.outcome': 'success',
+    });
+    expect(refused.attributes).toMatchObject({
+      'gatepack.breaker.state': 'open',
+      'gatepack.breaker.outcome': 'refused',
+      'gatepack.refusal.code': 'circuit_open',
+    });
+  });
+});
