@@ -3,12 +3,14 @@ import { createHash } from 'node:crypto';
 import { bodyParser } from '@koa/bodyparser';
 import { Ajv } from 'ajv';
 import express from 'express';
-import { CircuitBreaker, issueKey, MemoryKeyStore } from 'gatepack';
+import { CachedKeyStore, CircuitBreaker, issueKey, MemoryKeyStore } from 'gatepack';
+import { PostgresKeyStore } from 'gatepack/postgres';
 import Koa from 'koa';
 import Opossum from 'opossum';
+import pg from 'pg';
 import { compete, listen } from '../support/processes.js';
 
-const [framework, form] = process.argv.slice(2);
+const [framework, form, databaseUrl] = process.argv.slice(2);
 
 const object = (properties) => ({
   type: 'object',
@@ -24,7 +26,9 @@ const schema = object({
   items: { type: 'array', items: item },
 });
 
-const store = new MemoryKeyStore();
+// With a database URL as a third argument, the keys are in PostgreSQL, behind the cache.
+const pool = databaseUrl && new pg.Pool({ connectionString: databaseUrl });
+const store = pool ? new CachedKeyStore(await PostgresKeyStore.open(pool)) : new MemoryKeyStore();
 const { key, record } = await issueKey(store, { name: 'bench', companyId: 'acme', permissions: ['orders:write'] });
 const placeOrder = async (order) => ({ items: order.items.length });
 

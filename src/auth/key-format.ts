@@ -1,5 +1,4 @@
 import { hash, randomInt } from 'node:crypto';
-import { crc32 } from 'node:zlib';
 import { is } from '../core/options.js';
 
 export const DEFAULT_PREFIX = 'gp_';
@@ -17,7 +16,7 @@ export function withSeparator(prefix: string): string {
 
 export function generateKey(prefix: string): string {
   const random = Array.from({ length: RANDOM_LENGTH }, () => BASE62[randomInt(62)]).join('');
-  return prefix + random + checksum(random);
+  return prefix + random + toBase62(crc32(random, 0));
 }
 
 /** The SHA-256 of the whole key in lower-case hex, which is all that a store keeps of it. */
@@ -29,7 +28,7 @@ export function hashKey(key: string): string {
 export function isDamaged(key: string, prefix: string): boolean {
   if (!key.startsWith(prefix)) return false;
   const end = prefix.length + RANDOM_LENGTH;
-  if (key.length === end + CHECKSUM_LENGTH && key.endsWith(checksum(key.slice(prefix.length, end)))) return false;
+  if (key.length === end + CHECKSUM_LENGTH && key.endsWith(toBase62(crc32(key, prefix.length)))) return false;
   // A further separator means a longer prefix, such as gp_live_, or somebody else's format.
   return /^[0-9A-Za-z]*$/.test(key.slice(prefix.length));
 }
@@ -45,8 +44,23 @@ export function prefixOf(displayPrefix: string): string | undefined {
   return prefix.endsWith('_') ? prefix : undefined;
 }
 
-function checksum(random: string): string {
-  let rest = crc32(random);
+const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
+  let crc = byte;
+  for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? 0xedb88320 ^ (crc >>> 1) : crc >>> 1;
+  return crc;
+});
+
+/** Of a key's random part. zlib's gives the same, but calling into it costs several times more than 30 characters do. */
+function crc32(text: string, start: number): number {
+  let crc = -1;
+  for (let at = start; at < start + RANDOM_LENGTH; at++) {
+    crc = (CRC_TABLE[(crc ^ text.charCodeAt(at)) & 0xff] as number) ^ (crc >>> 8);
+  }
+  return ~crc >>> 0;
+}
+
+function toBase62(checksum: number): string {
+  let rest = checksum;
   let digits = '';
   for (let place = 0; place < CHECKSUM_LENGTH; place++) {
     digits = BASE62[rest % 62] + digits;

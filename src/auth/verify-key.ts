@@ -47,11 +47,20 @@ function judge(row: KeyRow | null | undefined, clock: Clock): KeyVerdict {
     if (revokedAt !== undefined) return 'api_key_revoked';
     if (row.active !== undefined && row.active !== true && row.active !== 1) return 'api_key_inactive';
     if (expiresAt !== undefined && expiresAt.getTime() <= clock.now()) return 'api_key_expired';
-    const tenant = createTenant(row, readId(row.id, 'id'));
+    const tenant = tenants.get(row) ?? tenantOf(row);
     return { tenant, apiKey: viewOf(row, tenant, expiresAt) };
   } catch (cause) {
     return new AuthUnavailableError('key_store_unavailable', 'The key store returned a row that is not valid.', cause);
   }
+}
+
+const tenants = new WeakMap<KeyRow, Tenant>();
+
+function tenantOf(row: KeyRow): Tenant {
+  const tenant = createTenant(row, readId(row.id, 'id'));
+  // A row that cannot change always gives this tenant, which is frozen itself.
+  if (Object.isFrozen(row) && tenant.permissions === row.permissions) tenants.set(row, tenant);
+  return tenant;
 }
 
 // Each request has its own copy, Dates included, so a handler cannot reach what the store holds.

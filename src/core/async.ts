@@ -12,6 +12,13 @@ export function andThen<T, U>(value: Awaitable<T>, next: (value: T) => MaybeProm
   return isThenable(value) ? Promise.resolve(value).then(next) : next(value);
 }
 
+const SETTLED = Promise.resolve();
+
+/** Rejects once the caller has had time to add a handler. Node's tracking of a rejection with none costs a microsecond. */
+export function rejectSoon(reason: unknown): Promise<never> {
+  return new Promise((_resolve, reject) => void SETTLED.then(() => reject(reason)));
+}
+
 export function noop(): void {}
 
 /** `setTimeout` for which `Infinity` means never. */

@@ -5,6 +5,7 @@ import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { beginRefusal, endWithProblem, lateVerdict } from '../server/refusal.js';
+import { reshape } from './reshape.js';
 
 declare global {
   namespace Express {
@@ -47,6 +48,7 @@ export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> 
 
 export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
   return function gatepack(req, res, next) {
+    reshape(req, res);
     const verdict = gate(req as Request);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
     verdict.then((settled) => follow(lateVerdict(req, settled), req, res, next, onReject), failing(next));

@@ -15,6 +15,7 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
 import { inputGate } from '../server/validate-input.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
+import { reshape } from './reshape.js';
 import { watchRouteErrors } from './route-errors.js';
 
 export type { Claims } from '../auth/jwt.js';
@@ -97,7 +98,11 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
 
 /** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
-  return contextRunner(options);
+  const run = contextRunner(options);
+  return function gatepackContext(req, res, next) {
+    reshape(req, res);
+    run(req, res, next);
+  };
 }
 
 /**

@@ -7,11 +7,12 @@ import { binding } from './binding.js';
 export function runGuarded(ctx: Context, next: Next, call: GuardedCall): Promise<void> {
   return new Promise((resolve, reject) => {
     let timedOut = false;
-    call.onTimeout = () => {
+    const giveUp = () => {
       timedOut = true;
       ctx.respond = false;
       resolve();
     };
+    call.onTimeout = giveUp;
     next().then(
       () => {
         // Koa holds the head back until a stream's first chunk, which may be long in coming.

@@ -1,4 +1,4 @@
-import { type Awaitable, onAbort, startTimer } from '../core/async.js';
+import { type Awaitable, onAbort, rejectSoon, startTimer } from '../core/async.js';
 import { CircuitOpenError, TimeoutError } from '../core/errors.js';
 import type { CircuitState, Outcome, StateChange } from '../core/events.js';
 import { checkOptions, checkValue, is, type Rules, required } from '../core/options.js';
@@ -75,7 +75,7 @@ export class CircuitBreaker {
     // Not an async function: this path is one `then` and nothing else.
     if (options !== undefined || typeof fn !== 'function') return this.#executeWith(fn, options ?? {});
     const ticket = this.#circuit.admit();
-    if (ticket === undefined) return Promise.reject(this.#refusal());
+    if (ticket === undefined) return rejectSoon(this.#refusal());
     return this.#count(ticket, start(fn, undefined), undefined);
   }
 

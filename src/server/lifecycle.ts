@@ -17,10 +17,13 @@ export function isOver(req: IncomingMessage, res: ServerResponse): boolean {
 /** Calls back just before a response's head is written. Node has no event for that. */
 export function onHead(res: ServerResponse, callback: (status: number) => void): void {
   const { writeHead } = res;
-  res.writeHead = function (this: ServerResponse, ...args: Parameters<typeof writeHead>) {
+  // Named first, as all closures of a request should be. V8 puts a function that is written straight into an assignment
+  // to a field in its old generation, where it would keep the whole request alive until the next full collection.
+  function hooked(this: ServerResponse, ...args: Parameters<typeof writeHead>) {
     callback(args[0]);
     return writeHead.apply(this, args);
-  } as typeof writeHead;
+  }
+  res.writeHead = hooked as typeof writeHead;
 }
 
 /** Calls back when a response that is not yet over has been sent, or its client has left. It may call twice. */

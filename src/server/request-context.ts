@@ -44,5 +44,6 @@ export function contextRunner(
 // Stream events come from the connection, so a parser that calls `next` from one would leave the context.
 function emitInContext(emitter: EventEmitter, state: RequestState): void {
   const { emit } = emitter;
-  emitter.emit = (...args) => contextStorage.run(state, () => emit.apply(emitter, args));
+  const inContext: typeof emit = (...args) => contextStorage.run(state, () => emit.apply(emitter, args));
+  emitter.emit = inContext;
 }

@@ -8,6 +8,13 @@ import { MULTIPLE_OF, UNIQUE_ITEMS } from './keywords.js';
 /** Returns ajv's errors for a value, or `undefined` if it has none. */
 export type AjvCheck = (value: unknown) => ErrorObject[] | undefined;
 
+interface Kind {
+  readonly dialect: string;
+  readonly coerce: boolean;
+  readonly ownProperties: boolean;
+  readonly allErrors: boolean;
+}
+
 const DIALECTS = new Map([
   ['draft-07', Ajv],
   ['draft/2019-09', Ajv2019],
@@ -29,9 +36,17 @@ export function compileWithAjv(given: AnySchema, coerce: boolean, options: Optio
   if (!DIALECTS.has(dialect)) throw new Error('$schema must name draft 7, 2019-09 or 2020-12.');
   const schema = isObject(given) ? rest : given;
 
+  // Every object seems to have `constructor` and `valueOf`. Telling own fields apart is slow, so it is done where it can matter.
+  const text = JSON.stringify([schema, options.schemas]);
+  const kind = {
+    dialect,
+    coerce,
+    ownProperties: Object.getOwnPropertyNames(Object.prototype).some((name) => text.includes(`"${name}"`)),
+  };
+
   // The first stops at one fault, so a sound value pays least. The second runs only to explain.
-  const decide = toCheck(compileApart(instanceFor(dialect, coerce, false, options), schema));
-  const explain = compileApart(instanceFor(dialect, coerce, true, options), schema);
+  const decide = toCheck(compileApart(instanceFor({ ...kind, allErrors: false }, options), schema));
+  const explain = compileApart(instanceFor({ ...kind, allErrors: true }, options), schema);
   return (value) => {
     const first = decide(value);
     return first && collect(explain, value, first);
@@ -64,22 +79,21 @@ function collect(explain: ValidateFunction, value: unknown, first: ErrorObject[]
   }
 }
 
-function instanceFor(dialect: string, coerce: boolean, allErrors: boolean, options: Options): Ajv {
+function instanceFor(kind: Kind, options: Options): Ajv {
   const made = instances.get(options) ?? new Map<string, Ajv>();
   instances.set(options, made);
-  const name = `${dialect} ${coerce} ${allErrors}`;
-  const ajv = made.get(name) ?? createInstance(dialect, coerce, allErrors, options);
+  const name = JSON.stringify(kind);
+  const ajv = made.get(name) ?? createInstance(kind, options);
   made.set(name, ajv);
   return ajv;
 }
 
-function createInstance(dialect: string, coerce: boolean, allErrors: boolean, options: Options): Ajv {
+function createInstance({ dialect, coerce, ownProperties, allErrors }: Kind, options: Options): Ajv {
   const ajv = new (DIALECTS.get(dialect) as typeof Ajv)({
     strictTypes: false,
     strictTuples: false,
     allowMatchingProperties: true,
-    // Without it, every object seems to have `constructor` and `valueOf`.
-    ownProperties: true,
+    ownProperties,
     ...options,
     ...(coerce && { coerceTypes: 'array', useDefaults: true }),
     ...(allErrors && { validateSchema: false, code: { ...options.code, process: stopCollecting } }),

@@ -1,4 +1,4 @@
-import { isUtf8 } from 'node:buffer';
+import { isAscii, isUtf8 } from 'node:buffer';
 import { InputError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { lineAndColumn } from './place.js';
@@ -22,7 +22,10 @@ const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’�
 
 /** Turns bytes into text, by their byte-order mark, else by the declared charset, else as UTF-8. */
 export function decodeText(bytes: Buffer, declared: string | undefined): string {
-  if ((declared === undefined || declared === 'utf-8') && bytes[0] !== 0xef && isUtf8(bytes)) return bytes.toString();
+  if (declared === undefined || declared === 'utf-8') {
+    if (isAscii(bytes)) return bytes.toString('latin1');
+    if (bytes[0] !== 0xef && isUtf8(bytes)) return bytes.toString();
+  }
   if (declared !== undefined) checkCharset(declared);
   const label = markOf(bytes) ?? withByteOrder(ALIASES.get(declared ?? '') ?? declared ?? 'utf-8', bytes);
   try {
