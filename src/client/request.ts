@@ -17,14 +17,15 @@ export interface Call {
   readonly client: string;
   readonly requestType: string | undefined;
   attempts: number;
-  /** The client's own limit, for work that a layer does beside the call. */
+  /** The client's own limit, for work that a layer does beside the call. @internal */
   readonly timeoutMs: number;
+  /** @internal */
   readonly limits: ReadLimits;
-  /** Sets a derived client's cache entries apart, where its hooks or its dispatcher may make it another caller. */
+  /** Sets a derived client's cache entries apart, where its hooks or its dispatcher may make it another caller. @internal */
   readonly cacheScope: string | undefined;
-  /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. */
+  /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. @internal */
   isPrivate(name: string): boolean;
-  /** Sends a request with no layer in between. */
+  /** Sends a request with no layer in between. @internal */
   readonly transport: Next;
 }
 
@@ -43,7 +44,7 @@ export interface ClientRequest {
   readonly redirect: 'follow' | 'manual' | 'error';
   /** Whether it goes to an origin that the client's credentials are not for. */
   readonly foreign: boolean;
-  /** Set when a hook has changed it in a way that may change the answer. */
+  /** Set when a hook has changed it in a way that may change the answer. @internal */
   readonly rewritten?: boolean;
   /** Its `signal` aborts when the caller gives up or time runs out, and `remainingMs` says how long is left. */
   readonly lifetime: Lifetime;

@@ -71,7 +71,7 @@ export class ClientResponse<Data = unknown> {
     });
   }
 
-  /** Not public. Use {@link ClientResponse.from}. */
+  /** @internal */
   constructor(status: number, headers: ResponseHeaders, internals: Internals) {
     this.status = status;
     this.headers = headers;

@@ -3,11 +3,13 @@ import { steadyClock } from './clock.js';
 
 /** How long a piece of work may go on. It does an AbortController's job, and makes one only when asked for a signal. */
 export class Lifetime {
+  /** @internal */
   aborted = false;
+  /** @internal */
   reason: unknown;
-  /** Whether it was a time limit, and not a caller, that ended the work. */
+  /** Whether it was a time limit, and not a caller, that ended the work. @internal */
   timedOut = false;
-  /** The time that it was given in all. */
+  /** The time that it was given in all. @internal */
   spanMs = Infinity;
   #deadline = Infinity;
   #timer: NodeJS.Timeout | undefined;
@@ -25,7 +27,7 @@ export class Lifetime {
     return this.#controller.signal;
   }
 
-  /** Ends when `source` does. */
+  /** Ends when `source` does. @internal */
   follow(source: AbortSignal | Lifetime | undefined): this {
     if (source === undefined) return this;
     const isLifetime = source instanceof Lifetime;
@@ -37,7 +39,7 @@ export class Lifetime {
     return this;
   }
 
-  /** Ends after `ms`, with the error that `expire` makes. */
+  /** Ends after `ms`, with the error that `expire` makes. @internal */
   limit(ms: number, expire: () => unknown): this {
     this.spanMs = ms;
     this.#deadline = Math.min(this.#deadline, steadyClock.now() + ms);
@@ -46,10 +48,12 @@ export class Lifetime {
     return this;
   }
 
+  /** @internal */
   liftLimit(): void {
     clearTimeout(this.#timer);
   }
 
+  /** @internal */
   abort(reason: unknown, timedOut = false): void {
     if (this.aborted) return;
     this.aborted = true;
@@ -60,24 +64,25 @@ export class Lifetime {
     this.#controller?.abort(reason);
   }
 
-  /** The work is over: lets go of the timer and of what was followed. */
+  /** The work is over: lets go of the timer and of what was followed. @internal */
   release(): void {
     clearTimeout(this.#timer);
     this.#unfollow();
   }
 
+  /** @internal */
   throwIfAborted(): void {
     if (this.aborted) throw this.reason;
   }
 
-  /** Returns the way to stop listening. */
+  /** Returns the way to stop listening. @internal */
   onAbort(callback: (reason: unknown) => void): () => void {
     this.#callbacks ??= new Set();
     const callbacks = this.#callbacks.add(callback);
     return () => void callbacks.delete(callback);
   }
 
-  /** Waits for `work`, but no longer than this lasts. */
+  /** Waits for `work`, but no longer than this lasts. @internal */
   race<T>(work: PromiseLike<T>): Promise<T> {
     return new Promise((resolve, reject) => {
       if (this.aborted) reject(this.reason);
@@ -85,6 +90,7 @@ export class Lifetime {
     });
   }
 
+  /** @internal */
   sleep(ms: number): Promise<void> {
     let timer: NodeJS.Timeout | undefined;
     const elapsed = new Promise<void>((resolve) => {

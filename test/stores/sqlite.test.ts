@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { CachedKeyStore, issueKey } from 'gatepack';
 import { SqliteKeyStore } from 'gatepack/sqlite';
@@ -16,8 +17,8 @@ const open = async (source, options) => closing(await SqliteKeyStore.open(source
 const DRIVERS = {
   libsql: Libsql,
   'node:sqlite (Node 22.13 or later)': process.getBuiltinModule('node:sqlite')?.DatabaseSync,
-  'better-sqlite3 (npm install --no-save better-sqlite3@12)': (await import(String('better-sqlite3')).catch(() => ({})))
-    .default,
+  'better-sqlite3 (set BETTER_SQLITE3 to its folder)':
+    process.env.BETTER_SQLITE3 && createRequire(import.meta.url)(process.env.BETTER_SQLITE3),
 };
 
 describe('on a path', () => keyStoreContract((options) => open(newPath(), options)));

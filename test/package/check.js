@@ -1,0 +1,97 @@
+// Packs the package, lints the tarball, and uses it from projects outside the checkout. It needs the npm registry.
+import { deepStrictEqual, match, ok } from 'node:assert';
+import { execFileSync, spawnSync } from 'node:child_process';
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { samples, toCommonJs, trySample } from './samples.js';
+
+const scratch = mkdtempSync(join(tmpdir(), 'gatepack-package-'));
+const run = (cwd, program, ...args) => execFileSync(program, args, { cwd, stdio: ['ignore', 'inherit', 'inherit'] });
+const install = (folder, ...packages) =>
+  run(folder, 'npm', 'install', '--silent', '--no-audit', '--no-fund', ...packages);
+
+function project(name, ...packages) {
+  console.log(`A project with ${name}`);
+  const folder = join(scratch, name.replace(/\W+/g, '-'));
+  mkdirSync(folder);
+  writeFileSync(join(folder, 'package.json'), '{}');
+  install(folder, ...packages);
+  return folder;
+}
+
+async function serves(folder, sample, absent) {
+  ok(!existsSync(join(folder, 'node_modules', absent)), `${absent} was installed too.`);
+  for (const [name, code] of Object.entries({ 'app.mjs': sample, 'app.cjs': toCommonJs(sample) })) {
+    writeFileSync(join(folder, name), code);
+    deepStrictEqual(await trySample(join(folder, name)), [201, 422, 401]);
+  }
+}
+
+function typeChecks(folder, files, ...flags) {
+  for (const compiler of ['typescript5', 'typescript']) {
+    const tsc = join(folder, 'node_modules', compiler, 'bin/tsc');
+    run(
+      folder,
+      process.execPath,
+      tsc,
+      '--noEmit',
+      '--strict',
+      '--module',
+      'nodenext',
+      '--target',
+      'es2022',
+      '--types',
+      'node',
+      ...flags,
+      ...files,
+    );
+  }
+}
+
+try {
+  run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch);
+  const tarball = join(scratch, readdirSync(scratch)[0]);
+  run('.', 'npx', 'publint', '--strict', tarball);
+  // The package is ESM only. That `require` loads it is shown below, by running it.
+  run('.', 'npx', 'attw', tarball, '--profile', 'esm-only', '--format', 'ascii', '--quiet');
+
+  const compilers = ['typescript@7', 'typescript5@npm:typescript@5', '@types/node@20'];
+  for (const [index, [framework, other]] of [
+    ['express', 'koa'],
+    ['koa', 'express'],
+  ].entries()) {
+    const folder = project(`${framework} only`, tarball, framework, `@types/${framework}`, ...compilers);
+    await serves(folder, samples[index], other);
+    writeFileSync(join(folder, 'app.mts'), samples[index]);
+    writeFileSync(
+      join(folder, 'lib.cts'),
+      `import { validateInput } from 'gatepack/${framework}';\nimport { createClient } from 'gatepack/client';\nexport = [validateInput(), createClient()];\n`,
+    );
+    typeChecks(folder, ['app.mts', 'lib.cts']);
+  }
+
+  const bare = project('no peer at all', tarball);
+  const gatepack = (...args) =>
+    spawnSync(join(bare, 'node_modules/.bin/gatepack'), args, { cwd: bare, encoding: 'utf8' });
+  const create = ['keys', 'create', '--db', 'keys.db', '--company', 'acme', '--name', 'ci'];
+  if (!process.getBuiltinModule('node:sqlite')) match(gatepack(...create).stderr, /npm install libsql/);
+  install(bare, 'libsql');
+  match(gatepack(...create).stdout, /gp_\w{36}/);
+
+  const peers = ['express', '@types/express', 'pg', '@types/pg', 'ioredis', 'redis', 'libsql', 'prom-client', 'zod'];
+  const full = project('every peer', tarball, ...peers, ...compilers);
+  cpSync('test/package/consumer.mts', join(full, 'consumer.mts'));
+  // The peers' own declarations are not ours to check. Ours were, above.
+  typeChecks(full, ['consumer.mts'], '--skipLibCheck');
+
+  await serves(
+    project('the last commit, from git', `git+${pathToFileURL(resolve('.'))}`, 'express@4'),
+    samples[0],
+    'koa',
+  );
+  console.log('The package works.');
+} finally {
+  rmSync(scratch, { recursive: true, force: true });
+}

@@ -1,0 +1,181 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import * as core from 'gatepack';
+import * as client from 'gatepack/client';
+import * as express from 'gatepack/express';
+import { instrument } from 'gatepack/opentelemetry';
+import { PostgresKeyStore } from 'gatepack/postgres';
+import { collectMetrics } from 'gatepack/prometheus';
+import { shareBreakers } from 'gatepack/redis';
+import { SqliteKeyStore } from 'gatepack/sqlite';
+import pg from 'pg';
+import { Registry } from 'prom-client';
+import { expect, test } from 'vitest';
+import { FLAGS } from '../../src/cli/command.js';
+
+const read = (path) => readFileSync(path, 'utf8');
+const entries = Object.entries(JSON.parse(read('package.json')).exports).filter(([, target]) => target.types);
+const manual = [
+  'README.md',
+  ...readdirSync('docs')
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+]
+  .map(read)
+  .join('\n');
+const undocumented = (names) =>
+  names.filter((name) => !new RegExp(`\`[^\`\\n]*(?<![\\w])${name}(?![\\w])[^\`\\n]*\``).test(manual));
+
+const probe = { '?': 1 };
+const store = new core.MemoryKeyStore();
+const withClient =
+  (name, wrap = (options) => options) =>
+  () =>
+    client.createClient({ [name]: wrap(probe) });
+
+/** Each of these refuses an unknown option by listing the known ones. */
+const TAKERS = {
+  apiKeyAuth: () => express.apiKeyAuth(store, probe),
+  circuitBreaker: () => express.circuitBreaker(new core.CircuitBreaker(), probe),
+  ...Object.fromEntries(
+    [
+      'jwtAuth',
+      'validateInput',
+      'rateLimit',
+      'concurrencyLimit',
+      'requestContext',
+      'problemHandler',
+      'adminRoutes',
+    ].map((name) => [name, () => Reflect.get(express, name)(probe)]),
+  ),
+  ...Object.fromEntries(
+    ['CircuitBreaker', 'BreakerRegistry', 'RetryBudget', 'MemoryRateLimitStore'].map((name) => [
+      name,
+      () => new (Reflect.get(core, name))(probe),
+    ]),
+  ),
+  ...Object.fromEntries(['issueKey', 'importKey'].map((name) => [name, () => Reflect.get(core, name)(store, probe)])),
+  rotateKey: () => core.rotateKey(store, 'a', probe),
+  execute: () => new core.CircuitBreaker().execute(() => {}, probe),
+  exponentialBackoff: () => core.exponentialBackoff(probe),
+  failureRate: () => core.failureRate(probe),
+  retry: () => core.retry(() => {}, probe),
+  CachedKeyStore: () => new core.CachedKeyStore(store, probe),
+  SqliteKeyStore: () => SqliteKeyStore.open('a', probe),
+  PostgresKeyStore: () => PostgresKeyStore.open(new pg.Pool(), probe),
+  shareBreakers: () => shareBreakers(new core.BreakerRegistry(), undefined, probe),
+  collectMetrics: () => collectMetrics(new Registry(), probe),
+  instrument: () => instrument(probe),
+  createClient: () => client.createClient(probe),
+  'a call': () => client.createClient().get('/', probe),
+  ...Object.fromEntries(
+    ['retry', 'breaker', 'auth', 'rateLimit', 'maxConcurrent', 'cache', 'identity', 'log', 'hooks'].map((name) => [
+      `client ${name}`,
+      withClient(name),
+    ]),
+  ),
+  'client auth.oauth2': withClient('auth', (oauth2) => ({ oauth2 })),
+  'client cache.rules': withClient('cache', (rule) => ({ rules: [rule] })),
+};
+
+const options = {};
+for (const [name, take] of Object.entries(TAKERS)) {
+  const { message } = await (async () => take())().catch((error) => error);
+  options[name] = /The options are: (.*)\.$/.exec(message)[1].split(', ').sort();
+}
+
+/** The codes in the types of the error classes, and the one that only the admin routes use. */
+const codes = ['dist/core/errors.d.ts', 'dist/client/errors.d.ts']
+  .flatMap((path) =>
+    read(path).match(
+      /(?<=Error<[^>]*')\w+(?=')|(?<=AuthErrorCode = [^;]*')\w+(?=')|^ {4}[a-z]+(?:_\w+)?(?=: number;)/gm,
+    ),
+  )
+  .map((code) => code.trim())
+  .filter((code) => code !== 'status')
+  .concat('breaker_not_found')
+  .sort();
+
+async function exportsOf(target) {
+  const values = Object.keys(await import(join(process.cwd(), target.default))).sort();
+  const declared = read(target.types);
+  const listed = Array.from(declared.matchAll(/^export (?:type )?\{(.*?)\}/gms), ([, list]) =>
+    list.split(',').map((item) => item.trim().split(' ').at(-1)),
+  );
+  const types = [...listed.flat(), ...(declared.match(/(?<=^export (?:type|interface) )\w+/gm) ?? [])].filter(
+    (name) => name && !values.includes(name),
+  );
+  return { values, types: types.sort() };
+}
+
+// Released names are permanent. Add to the snapshot with `npx vitest run surface -u`, and never take from it.
+test('the public surface is as recorded', async () => {
+  const lines = [];
+  for (const [entry, target] of entries) {
+    const { values, types } = await exportsOf(target);
+    lines.push(
+      ...values.map((name) => `gatepack${entry.slice(1)}: ${name}`),
+      ...types.map((name) => `gatepack${entry.slice(1)}: type ${name}`),
+    );
+  }
+  lines.push(
+    ...Object.entries(options).flatMap(([taker, names]) => names.map((name) => `option of ${taker}: ${name}`)),
+  );
+  lines.push(...codes.map((code) => `error code: ${code}`), ...Object.keys(FLAGS).map((flag) => `flag: --${flag}`));
+  await expect(`${lines.join('\n')}\n`).toMatchFileSnapshot('surface.txt');
+});
+
+test('Express and Koa have the same names', async () => {
+  const [onExpress, onKoa] = await Promise.all(
+    ['./express', './koa'].map((name) => exportsOf(Object.fromEntries(entries)[name])),
+  );
+  expect(onKoa).toEqual(onExpress);
+});
+
+test('the manual has every export, option, flag and error code', async () => {
+  const values = await Promise.all(entries.map(async ([, target]) => (await exportsOf(target)).values));
+  expect(undocumented([...new Set([...values, ...Object.values(options), codes, Object.keys(FLAGS)].flat())])).toEqual(
+    [],
+  );
+});
+
+test('no type in the package is any', () => {
+  const declarations = readdirSync('dist', { recursive: true }).filter((name) => name.endsWith('.d.ts'));
+  expect(
+    declarations.filter((name) => /\bany\b/.test(read(join('dist', name)).replace(/\/\*[\s\S]*?\*\/|'.*?'/g, ''))),
+  ).toEqual([]);
+});
+
+function packagesLoadedBy(path, seen = new Set()) {
+  if (seen.has(path)) return [];
+  seen.add(path);
+  const specifiers = Array.from(
+    read(path).matchAll(/^(?:import|export)\b[^;]*?['"]([^'"]+)['"];$/gm),
+    ([statement, name]) => (/from ['"]|^import ['"]/.test(statement) ? name : 'node:'),
+  );
+  return specifiers.flatMap((name) =>
+    name.startsWith('.')
+      ? packagesLoadedBy(join(dirname(path), name), seen)
+      : name.startsWith('node:')
+        ? []
+        : /^(?:@[^/]+\/)?[^/]+/.exec(name),
+  );
+}
+
+test('no entry point loads a package that it does not need', () => {
+  const loaded = Object.fromEntries(
+    entries.map(([entry, target]) => [entry, [...new Set(packagesLoadedBy(target.default))].sort().join(' ')]),
+  );
+  expect(loaded).toEqual({
+    '.': '',
+    './express': 'ajv ajv-formats jose',
+    './koa': 'ajv ajv-formats jose',
+    './client': 'lru-cache undici',
+    './sqlite': '',
+    './postgres': '',
+    './redis': '',
+    './prometheus': 'prom-client',
+    './opentelemetry': '@opentelemetry/api',
+    './config': '',
+  });
+});
