@@ -42,14 +42,14 @@ async function revocations(url) {
 async function trips(url) {
   const clients = [new Redis(url), new Redis(url)];
   const registries = clients.map(() => new BreakerRegistry({ defaults: { failureThreshold: 1 } }));
-  await Promise.all(registries.map((registry, index) => shareBreakers(registry, clients[index])));
+  const sharings = await Promise.all(registries.map((registry, index) => shareBreakers(registry, clients[index])));
   const [here, there] = registries.map((registry) => registry.getOrCreate('bench'));
   const change = (make, state) => () => until(() => there.state === state, make());
   const [trip, reset] = [change(() => here.recordFailure(), 'open'), change(() => here.reset(), 'closed')];
   await time('a Redis round trip', () => () => clients[0].ping());
   await time('a trip', () => reset().then(() => trip));
   await time('a manual reset', () => trip().then(() => reset));
-  await Promise.all(clients.map((client) => client.quit()));
+  await Promise.all([...sharings.map((sharing) => sharing.close()), ...clients.map((client) => client.quit())]);
 }
 
 console.log('\nFrom a change on one instance until another has it');

@@ -47,7 +47,12 @@ export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/b
 export type { BreakerOptions, CallResult } from './resilience/breaker-options.js';
 export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience/concurrency-limiter.js';
 export { markOutcome } from './resilience/outcome.js';
-export { MemoryRateLimitStore, type Quota, type RateLimitStore, type Taken } from './resilience/rate-store.js';
+export {
+  MemoryRateLimitStore,
+  type RateLimitQuota,
+  type RateLimitResult,
+  type RateLimitStore,
+} from './resilience/rate-store.js';
 export { BreakerRegistry, type RegistryOptions } from './resilience/registry.js';
 export { type RetryOptions, retry } from './resilience/retry.js';
 export { RetryBudget, type RetryBudgetOptions } from './resilience/retry-budget.js';

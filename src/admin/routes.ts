@@ -10,7 +10,7 @@ import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { describeBreaker, monitor } from './monitor.js';
 import { buildPage, PRIVATE, type Reply } from './page.js';
 
-export interface AdminOptions {
+export interface AdminRoutesOptions {
   registry: BreakerRegistry;
   /** Where to check API keys. Without it, an auth middleware with `optional: true` must run first. */
   store?: KeyLookup;
@@ -43,7 +43,10 @@ const asJson = (value: object): Reply => ({
   body: JSON.stringify(value),
 });
 
-export function adminRouter<R>(binding: Binding<R>, options: AdminOptions): (request: R) => AdminAction<R> | undefined {
+export function adminRouter<R>(
+  binding: Binding<R>,
+  options: AdminRoutesOptions,
+): (request: R) => AdminAction<R> | undefined {
   checkOptions('adminRoutes', options, {
     registry: required(A_REGISTRY),
     store: { ...A_KEY_LOOKUP, required: false },

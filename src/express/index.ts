@@ -1,5 +1,5 @@
 import type { ErrorRequestHandler, Request } from 'express';
-import { type AdminOptions, adminRouter } from '../admin/routes.js';
+import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/key-store.js';
 import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
@@ -19,7 +19,7 @@ import { reshape } from './reshape.js';
 import { watchRouteErrors } from './route-errors.js';
 
 export type { Claims } from '../auth/jwt.js';
-export type { AdminOptions, Middleware, RejectHandler };
+export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
@@ -109,7 +109,7 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
  * Serves a status page, and the JSON and controls behind it, to callers with the `gatepack:admin` permission.
  * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
  */
-export function adminRoutes(options: AdminOptions): Middleware {
+export function adminRoutes(options: AdminRoutesOptions): Middleware {
   const route = adminRouter<Request>(binding, options);
   return function gatepackAdmin(req, res, next) {
     const action = route(req as Request);

@@ -1,5 +1,5 @@
 import type { Context } from 'koa';
-import { type AdminOptions, adminRouter } from '../admin/routes.js';
+import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/key-store.js';
 import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
@@ -26,7 +26,7 @@ import {
 import { runGuarded } from './guard.js';
 
 export type { Claims } from '../auth/jwt.js';
-export type { AdminOptions, Middleware, RejectHandler };
+export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
@@ -117,7 +117,7 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
  * Serves a status page, and the JSON and controls behind it, to callers with the `gatepack:admin` permission.
  * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
  */
-export function adminRoutes(options: AdminOptions): Middleware {
+export function adminRoutes(options: AdminRoutesOptions): Middleware {
   const route = adminRouter(binding, options);
   return function gatepackAdmin(ctx, next) {
     const action = route(ctx as Context);

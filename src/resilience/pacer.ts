@@ -3,26 +3,26 @@ import { steadyClock } from '../core/clock.js';
 import { LimitError } from '../core/errors.js';
 import type { Lifetime } from '../core/lifetime.js';
 import { MAX_TIMER_MS } from '../core/options.js';
-import { type Quota, TOKEN_SLACK } from './rate-store.js';
+import { type RateLimitQuota, TOKEN_SLACK } from './rate-store.js';
 
 /** A token bucket at which callers wait in line. A token is taken on leaving the line, so giving up costs nothing. */
 export class Pacer {
   readonly #maxQueue: number;
   readonly #queueTimeoutMs: number;
   readonly #waiters = new Set<() => void>();
-  #quota: Quota;
+  #quota: RateLimitQuota;
   #tokens: number;
   #at = steadyClock.now();
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(quota: Quota, maxQueue: number, queueTimeoutMs: number) {
+  constructor(quota: RateLimitQuota, maxQueue: number, queueTimeoutMs: number) {
     this.#quota = quota;
     this.#tokens = quota.burst;
     this.#maxQueue = maxQueue;
     this.#queueTimeoutMs = queueTimeoutMs;
   }
 
-  set quota(quota: Quota) {
+  set quota(quota: RateLimitQuota) {
     this.#refill();
     this.#quota = quota;
     this.#serve();

@@ -3,13 +3,13 @@ import { type Clock, steadyClock } from '../core/clock.js';
 import { checkOptions, is } from '../core/options.js';
 
 /** A bucket that holds `burst` tokens, and gains `limit` of them evenly over each `windowMs`. */
-export interface Quota {
+export interface RateLimitQuota {
   readonly limit: number;
   readonly windowMs: number;
   readonly burst: number;
 }
 
-export interface Taken {
+export interface RateLimitResult {
   readonly allowed: boolean;
   /** The tokens that are left, with their fraction. */
   readonly remaining: number;
@@ -17,7 +17,7 @@ export interface Taken {
 
 export interface RateLimitStore {
   /** Takes `cost` tokens from a bucket if it has them, and none if it has not. */
-  take(key: string, quota: Quota, cost: number): Awaitable<Taken>;
+  take(key: string, quota: RateLimitQuota, cost: number): Awaitable<RateLimitResult>;
 }
 
 /** Absorbs rounding, so that a token is there at the very moment that Retry-After named. */
@@ -26,7 +26,7 @@ export const TOKEN_SLACK = 1e-7;
 interface Bucket {
   used: number;
   at: number;
-  quota: Quota;
+  quota: RateLimitQuota;
   refused: boolean;
 }
 
@@ -51,7 +51,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
     return this.#buckets.size - Number(this.#buckets.has(OVERFLOW));
   }
 
-  take(key: string, quota: Quota, cost: number): Taken {
+  take(key: string, quota: RateLimitQuota, cost: number): RateLimitResult {
     const now = this.#clock.now();
     const bucket = this.#buckets.get(key) ?? this.#add(key, quota, now);
     bucket.quota = quota;
@@ -63,7 +63,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
     return { allowed, remaining: Math.max(0, quota.burst - bucket.used) };
   }
 
-  #add(key: string, quota: Quota, now: number): Bucket {
+  #add(key: string, quota: RateLimitQuota, now: number): Bucket {
     if (this.size >= this.#maxKeys && now >= this.#nextSweepAt) this.#sweep(now);
     // If every caller in the table is at the limit, newcomers share one bucket until there is room.
     const place = this.size < this.#maxKeys ? key : OVERFLOW;

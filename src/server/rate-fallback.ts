@@ -1,15 +1,25 @@
 import type { MaybePromise } from '../core/async.js';
 import { LimitError, StoreError } from '../core/errors.js';
 import type { ErrorListener } from '../core/report.js';
-import { MemoryRateLimitStore, type Quota, type RateLimitStore, type Taken } from '../resilience/rate-store.js';
+import {
+  MemoryRateLimitStore,
+  type RateLimitQuota,
+  type RateLimitResult,
+  type RateLimitStore,
+} from '../resilience/rate-store.js';
 import { STORE_PAUSE_MS, StoreGuard } from '../resilience/store-guard.js';
 
 export type StoreErrorPolicy = 'local' | 'allow' | 'deny';
 
 /** The count, a refusal, or `undefined` to let the request pass uncounted. */
-export type Counted = Taken | LimitError | undefined;
+export type Counted = RateLimitResult | LimitError | undefined;
 
-export type Counter = (key: string, quota: Quota, cost: number, onError: ErrorListener) => MaybePromise<Counted>;
+export type Counter = (
+  key: string,
+  quota: RateLimitQuota,
+  cost: number,
+  onError: ErrorListener,
+) => MaybePromise<Counted>;
 
 /** Counts in a store that may fail or stall, and follows `policy` when it does. */
 export function fallibleCounter(store: RateLimitStore, policy: StoreErrorPolicy, timeoutMs: number): Counter {

@@ -6,9 +6,9 @@ import { checkOptions, checkValue, is, type Rules, required } from '../core/opti
 import { type ErrorListener, report } from '../core/report.js';
 import {
   MemoryRateLimitStore,
-  type Quota,
+  type RateLimitQuota,
+  type RateLimitResult,
   type RateLimitStore,
-  type Taken,
   TOKEN_SLACK,
 } from '../resilience/rate-store.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
@@ -82,7 +82,7 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
   const callerOf = callerIdReader('rateLimit', binding, options.by);
   const count = counterFor(options);
 
-  function charge(request: R, quota: Quota): MaybePromise<Verdict> {
+  function charge(request: R, quota: RateLimitQuota): MaybePromise<Verdict> {
     const price = typeof cost === 'number' ? cost : cost(request);
     checkValue('rateLimit', 'the result of cost', price, COST);
     if (price > quota.burst) {
@@ -131,8 +131,8 @@ function writeHeaders(
   res: ServerResponse,
   style: string | false,
   name: string,
-  quota: Quota,
-  taken: Taken,
+  quota: RateLimitQuota,
+  taken: RateLimitResult,
   waitMs: number,
 ): void {
   if (res.headersSent) return;

@@ -29,13 +29,11 @@ async function serves(folder, sample, absent) {
   }
 }
 
-function typeChecks(folder, files, ...flags) {
+/** Our own declarations are checked with the project's files. Other packages' faults are not ours. */
+function typeChecks(folder, files) {
   for (const compiler of ['typescript5', 'typescript']) {
     const tsc = join(folder, 'node_modules', compiler, 'bin/tsc');
-    run(
-      folder,
-      process.execPath,
-      tsc,
+    const flags = [
       '--noEmit',
       '--strict',
       '--module',
@@ -44,8 +42,18 @@ function typeChecks(folder, files, ...flags) {
       'es2022',
       '--types',
       'node',
-      ...flags,
-      ...files,
+      '--pretty',
+      'false',
+    ];
+    const { status, stdout, stderr } = spawnSync(process.execPath, [tsc, ...flags, ...files], {
+      cwd: folder,
+      encoding: 'utf8',
+    });
+    const errors = stdout.split('\n').filter((line) => line.includes('error TS'));
+    ok(status === 0 || errors.length > 0, stderr);
+    deepStrictEqual(
+      errors.filter((line) => !/^node_modules\/(?!gatepack)/.test(line)),
+      [],
     );
   }
 }
@@ -83,8 +91,7 @@ try {
   const peers = ['express', '@types/express', 'pg', '@types/pg', 'ioredis', 'redis', 'libsql', 'prom-client', 'zod'];
   const full = project('every peer', tarball, ...peers, ...compilers);
   cpSync('test/package/consumer.mts', join(full, 'consumer.mts'));
-  // The peers' own declarations are not ours to check. Ours were, above.
-  typeChecks(full, ['consumer.mts'], '--skipLibCheck');
+  typeChecks(full, ['consumer.mts']);
 
   await serves(
     project('the last commit, from git', `git+${pathToFileURL(resolve('.'))}`, 'express@4'),

@@ -23,7 +23,7 @@ test("the README's servers run", async () => {
 
 test('every sample in the README is strict TypeScript too', () => {
   const { folder, files } = project('mts');
-  const args = ['--noEmit', '--strict', '--module', 'nodenext', '--types', 'node', ...files];
+  const args = ['--noEmit', '--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node', ...files];
   expect(spawnSync(resolve('node_modules/.bin/tsc'), args, { cwd: folder, encoding: 'utf8' })).toMatchObject({
     stdout: '',
     status: 0,

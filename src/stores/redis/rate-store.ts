@@ -1,5 +1,10 @@
 import { checkOptions, is } from '../../core/options.js';
-import { type Quota, type RateLimitStore, type Taken, TOKEN_SLACK } from '../../resilience/rate-store.js';
+import {
+  type RateLimitQuota,
+  type RateLimitResult,
+  type RateLimitStore,
+  TOKEN_SLACK,
+} from '../../resilience/rate-store.js';
 import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
 
 // Format 1: "<tokens used> <when, in ms>". A bucket expires when it would be full again. A refusal writes nothing.
@@ -26,7 +31,7 @@ export class RedisRateLimitStore implements RateLimitStore {
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}rate:v1:`;
   }
 
-  async take(key: string, { limit, windowMs, burst }: Quota, cost: number): Promise<Taken> {
+  async take(key: string, { limit, windowMs, burst }: RateLimitQuota, cost: number): Promise<RateLimitResult> {
     const reply = await this.#connection.run(TAKE, this.#prefix + key, [limit, windowMs, burst, cost].map(String));
     const [allowed, remaining] = String(reply).split(' ');
     return { allowed: allowed === '1', remaining: Number(remaining) };
