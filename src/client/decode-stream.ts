@@ -1,10 +1,11 @@
-import { pipeline, Readable, type Transform } from 'node:stream';
+import { pipeline, type Readable, type Transform } from 'node:stream';
 import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw } from 'node:zlib';
 import { noop } from '../core/async.js';
 import { GatepackError } from '../core/errors.js';
 import { type Coding, hasZlibWrapper } from '../validation/content-coding.js';
 import { InvalidResponseError } from './errors.js';
 import type { ClientRequest } from './request.js';
+import { relay } from './streams.js';
 
 export function undecodable(request: ClientRequest, cause: unknown): InvalidResponseError {
   return new InvalidResponseError(
@@ -18,23 +19,9 @@ export function undecodable(request: ClientRequest, cause: unknown): InvalidResp
 /** Undoes a streamed response's codings. Destroying the result destroys `raw`. */
 export function decodeStream(raw: Readable, codings: readonly Coding[], request: ClientRequest): Readable {
   const chunks = codings.reduce<AsyncIterableIterator<Buffer>>(undo, raw[Symbol.asyncIterator]());
-  const decoded = new Readable({
-    read() {
-      chunks.next().then(
-        ({ done, value }) => decoded.push(done ? null : value),
-        (error) =>
-          decoded.destroy(
-            error instanceof GatepackError || error === raw.errored ? error : undecodable(request, error),
-          ),
-      );
-    },
-    destroy(error, callback) {
-      raw.destroy();
-      chunks.return?.().catch(noop);
-      callback(error);
-    },
-  });
-  return decoded.on('error', noop);
+  return relay(raw, chunks, (error) =>
+    error instanceof GatepackError || error === raw.errored ? error : undecodable(request, error),
+  );
 }
 
 // The decoder is chosen on the first bytes: an empty body needs none, and deflate comes in two forms.

@@ -1,5 +1,4 @@
-import { finished, Readable } from 'node:stream';
-import { startTimer } from '../core/async.js';
+import { Readable } from 'node:stream';
 import { InputError } from '../core/errors.js';
 import { decodeText } from '../validation/charset.js';
 import { parseJson } from '../validation/json.js';
@@ -8,6 +7,7 @@ import { parseMediaType } from '../validation/media-type.js';
 import { InvalidResponseError, ResponseTooLargeError } from './errors.js';
 import { type HeadersInput, mergeHeaders } from './headers.js';
 import type { ClientRequest } from './request.js';
+import { readUpTo } from './streams.js';
 
 /** Names are in lower case. A repeated header is joined with commas, but for `set-cookie`. */
 export type ResponseHeaders = { [name: string]: string | undefined } & { 'set-cookie'?: string[] };
@@ -144,38 +144,6 @@ export class ClientResponse<Data = unknown> {
     stream.destroy();
     throw new ResponseTooLargeError(request as ClientRequest, maxBytes);
   }
-}
-
-/** Stops once more than `maxBytes` have come, or after `waitMs`, and leaves the rest on the stream. */
-export function readUpTo(
-  stream: Readable,
-  maxBytes: number,
-  waitMs = Infinity,
-): Promise<{ bytes: Buffer; whole: boolean }> {
-  return new Promise((resolve, reject) => {
-    const chunks: Buffer[] = [];
-    let size = 0;
-    const stop = (whole: boolean, error?: unknown) => {
-      clearTimeout(timer);
-      stopWatching();
-      stream.off('readable', take);
-      if (error) reject(error);
-      else resolve({ bytes: Buffer.concat(chunks, size), whole });
-    };
-    const take = () => {
-      // Looked at before it is taken: a stream whose last bytes have been read ends, and can take nothing back.
-      while (stream.readableLength === 0 || size + stream.readableLength <= maxBytes) {
-        const chunk: Buffer | null = stream.read();
-        if (chunk === null) return;
-        chunks.push(chunk);
-        size += chunk.length;
-      }
-      stop(false);
-    };
-    const timer = startTimer(waitMs, () => stop(false));
-    const stopWatching = finished(stream, (error) => stop(true, error));
-    stream.on('readable', take);
-  });
 }
 
 /** Calls back when a response no longer holds a connection: at once, unless it is streamed. */

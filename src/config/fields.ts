@@ -55,7 +55,9 @@ const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false
 
 export const boolean = leaf('true or false', { type: 'boolean' }, (text) => BOOLEANS.get(text.toLowerCase()));
 
-export const text = leaf('text', { type: 'string' }, (value) => value || undefined);
+export const text = leaf('text on one line', { type: 'string' }, (value) =>
+  /^\P{Cc}+$/u.test(value) ? value : undefined,
+);
 
 /** Text that one of the pack's own rules must pass. */
 export const textThat = ({ expects, test }: Rule): Leaf =>

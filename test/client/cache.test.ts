@@ -506,14 +506,17 @@ describe('among the other layers', () => {
     expect(await get({ timeoutMs: 900 })).toBe('MISS 1');
   });
 
-  test('a live stream is handed over, whole', async () => {
+  test.each([
+    [false, 'HIT ab'],
+    [true, 'MISS 3'],
+  ])('a live stream is handed over, and stored at its end (a write meanwhile: %s)', async (write, later) => {
     const end = deferred();
-    const { api } = await cached([(_req, res) => void res.write('a', () => end.promise.then(() => res.end('b')))], {
-      defaultTtlMs: 9000,
-    });
+    const live = (_req, res) => void res.write('a', () => end.promise.then(() => res.end('b')));
+    const { api, get } = await cached([live, 200], { defaultTtlMs: 9000 });
     const response = await api.get('/', { stream: true });
+    if (write) await api.put('/');
     end.resolve();
-    expect(await response.text()).toBe('ab');
+    expect([await response.text(), await get()]).toEqual(['ab', later]);
   });
 
   test("a call that joined a fetch does not inherit its leader's limits, and streams share an outage", async () => {

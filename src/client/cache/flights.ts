@@ -1,4 +1,3 @@
-import { noop } from '../../core/async.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { Lru } from '../../core/lru.js';
 import { timeoutError } from '../errors.js';
@@ -14,13 +13,17 @@ export interface Fetched {
   /** Whether other calls may have a copy of `stored`. */
   readonly sharable: boolean;
   readonly revalidated?: boolean;
+  /** Whether its stream will be stored once it has been read to its end. */
+  readonly tapped?: boolean;
 }
+
+const READER_MS = 5000;
 
 /** One request to the origin. It goes on for as long as any call is waiting for it. */
 export class Flight {
   readonly lifetime: Lifetime;
   readonly result: Promise<Fetched>;
-  /** Set when the resource has been written to meanwhile, so that this answer may be from before the write. */
+  /** Set when the resource has been written to meanwhile, or a write could no longer be noticed. Nothing is stored then. */
   outdated = false;
   #waiting = 0;
 
@@ -72,15 +75,24 @@ export class Flights {
     const slot = joinable && !flights.has(caller) ? caller : flight;
     this.#byResource.set(resource, flights.set(slot, flight));
     const land = () => {
-      flights.delete(slot);
+      flights.delete(flight);
       if (flights.size === 0 && this.#byResource.get(resource) === flights) this.#byResource.delete(resource);
     };
-    const learn = ({ stored, response }: Fetched) => {
-      if (stored !== undefined) this.#unshared.delete(resource + caller);
-      else if (joinable && response.status < 500) this.#unshared.set(resource + caller, true);
+    const expire = () => {
+      flight.outdated = true;
+      land();
     };
-    flight.result.then(land, land);
-    flight.result.then(learn, noop);
+    const arrived = (fetched?: Fetched) => {
+      flights.delete(slot);
+      if (fetched?.stored !== undefined) this.#unshared.delete(resource + caller);
+      else if (joinable && fetched !== undefined && fetched.response.status < 500)
+        this.#unshared.set(resource + caller, true);
+      if (fetched?.tapped !== true) return land();
+      // A write must still be able to reach it, until its reader has had time to finish.
+      flights.set(flight, flight);
+      whenFinished(fetched.response, () => setTimeout(expire, READER_MS).unref());
+    };
+    flight.result.then(arrived, () => arrived());
     return flight;
   }
 

@@ -1,7 +1,8 @@
 import { Readable } from 'node:stream';
 import { omitHeaders } from '../headers.js';
 import { type ClientRequest, type Next, withHeaders } from '../request.js';
-import { type ClientResponse, internalsOf, type ResponseHeaders, readUpTo } from '../response.js';
+import { type ClientResponse, internalsOf, type ResponseHeaders } from '../response.js';
+import { readUpTo, tap } from '../streams.js';
 import type { Stored } from './entry.js';
 import type { Fetched, Flight } from './flights.js';
 import { birthOf, keepUntil, mayStore } from './freshness.js';
@@ -21,7 +22,7 @@ export interface Lookup {
   readonly known: Stored | undefined;
 }
 
-/** A stream of no stated length that takes longer is taken to be live, and is handed over unstored. */
+/** A stream of no stated length that takes longer is taken to be live, and is handed over as it comes. */
 const LIVE_AFTER_MS = 500;
 const CONDITIONS = ['if-none-match', 'if-modified-since'];
 
@@ -66,6 +67,7 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
   // An error must not push out the response that is there to cover for it.
   const storable =
     ours &&
+    !isPartlyRead(response) &&
     draft.keepUntil > receivedAt &&
     mayStore(policy, request, status, headers) &&
     !(known && isOutage(response.status));
@@ -76,19 +78,30 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
     known !== undefined &&
     !isOutage(response.status) &&
     (confirmed !== undefined || ![206, 304, 408, 416, 429].includes(status));
-  const added = storable && stored ? [stored] : [];
-  if (ours && (added.length > 0 || supersedes)) {
+  const replace = (added: Stored[]) => {
     const others = (variants: Stored[]) =>
       variants.filter((other) => other.variant !== variantOf(request, other.headers));
-    const writing = lookup.shelf.revise(lookup.key, request.call.client, (variants) =>
-      flight.outdated ? undefined : [...added, ...others(variants)],
-    );
-    await inTime(writing, request, undefined);
+    const change = (variants: Stored[]) => (flight.outdated ? undefined : [...added, ...others(variants)]);
+    return inTime(lookup.shelf.revise(lookup.key, request.call.client, change), request, undefined);
+  };
+  if (storable && stored) await replace([stored]);
+  else if (ours && supersedes) await replace([]);
+
+  const internals = internalsOf(response);
+  if (storable && !stored && internals.content instanceof Readable) {
+    internals.content = tap(internals.content, settings.maxEntryBytes, (whole) => replace([{ ...draft, body: whole }]));
+    return { response, stored, sharable: false, tapped: true };
   }
   if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };
   // Calls that waited together fail together, or each would try the ailing origin again.
   const failure = !stored && ours && isOutage(status) ? await wholeBody(response, settings.maxEntryBytes) : undefined;
   return { response, stored: failure ? { ...draft, body: failure } : stored, sharable: true };
+}
+
+/** A hook has taken the start of the stream, so what is left is not the body. */
+function isPartlyRead(response: ClientResponse): boolean {
+  const { content } = internalsOf(response);
+  return content instanceof Readable && content.readableDidRead;
 }
 
 function validatorsFor(request: ClientRequest, known: Stored | undefined): Record<string, string> | undefined {
@@ -108,7 +121,7 @@ async function wholeBody(response: ClientResponse, maxBytes: number): Promise<Bu
   const internals = internalsOf(response);
   const { content } = internals;
   if (!(content instanceof Readable)) return content.length > maxBytes ? undefined : content;
-  if (Number(response.headers['content-length']) > maxBytes || content.readableDidRead) return undefined;
+  if (Number(response.headers['content-length']) > maxBytes) return undefined;
   const { bytes, whole } = await readUpTo(
     content,
     maxBytes,

@@ -8,21 +8,26 @@ export interface SqliteStatement {
   all(...values: SqlValue[]): unknown[];
 }
 
-/** What node:sqlite, better-sqlite3 and libsql have in common. */
+/** A handle from node:sqlite, better-sqlite3 or libsql. Each types its statements in its own way. */
 export interface SqliteDatabase {
   exec(sql: string): unknown;
-  prepare(sql: string): SqliteStatement;
+  prepare(sql: string): unknown;
   close(): unknown;
+}
+
+/** What they have in common. */
+export interface Handle extends SqliteDatabase {
+  prepare(sql: string): SqliteStatement;
 }
 
 const DRIVERS = ['node:sqlite', 'better-sqlite3', 'libsql'];
 const LOCK_WAIT_MS = 10_000;
 
 /** Opens a file with the first driver that is there and loads. */
-export async function openFile(path: string): Promise<SqliteDatabase> {
+export async function openFile(path: string): Promise<Handle> {
   let broken: unknown;
   for (const name of DRIVERS) {
-    let Database: new (path: string) => SqliteDatabase;
+    let Database: new (path: string) => Handle;
     try {
       const driver = await import(name);
       Database = driver.DatabaseSync ?? driver.default;
@@ -53,7 +58,7 @@ export async function whenUnlocked<T>(work: () => T): Promise<T> {
 }
 
 /** Runs `work` as one write, or as part of the transaction that the handle's owner has open. */
-export function transact<T>(database: SqliteDatabase, work: () => T): Promise<T> {
+export function transact<T>(database: Handle, work: () => T): Promise<T> {
   return whenUnlocked(() => {
     const [commit, rollback] = begin(database);
     try {
@@ -71,7 +76,7 @@ export function transact<T>(database: SqliteDatabase, work: () => T): Promise<T>
   });
 }
 
-function begin(database: SqliteDatabase): [commit: string, rollback: string] {
+function begin(database: Handle): [commit: string, rollback: string] {
   try {
     database.exec('BEGIN IMMEDIATE');
     return ['COMMIT', 'ROLLBACK'];

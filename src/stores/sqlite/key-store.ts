@@ -19,6 +19,7 @@ import {
   toRow,
 } from '../sql.js';
 import {
+  type Handle,
   openFile,
   type SqliteDatabase,
   type SqliteStatement,
@@ -32,7 +33,7 @@ const A_DATABASE = required(is.either(is.text, is.withMethods('a SQLite handle',
 
 /** Keys in a SQLite file, which a server and the `gatepack` command can use at the same time. */
 export class SqliteKeyStore extends BaseKeyStore {
-  readonly #database: SqliteDatabase;
+  readonly #database: Handle;
   readonly #owned: boolean;
   readonly #table: string;
   readonly #statements = new Map<string, SqliteStatement>();
@@ -47,7 +48,7 @@ export class SqliteKeyStore extends BaseKeyStore {
     const { tablePrefix = DEFAULT_TABLE_PREFIX, migrate: mayMigrate = true } = options;
     const owned = typeof source === 'string';
     if (owned) checkPath(source, mayMigrate);
-    const database = owned ? await openFile(source) : source;
+    const database = owned ? await openFile(source) : (source as Handle);
     try {
       if (owned) await whenUnlocked(() => database.exec('PRAGMA busy_timeout = 25; PRAGMA synchronous = FULL'));
       await migrate(database, tablePrefix, mayMigrate);
@@ -65,7 +66,7 @@ export class SqliteKeyStore extends BaseKeyStore {
     return sqlAfter(options.from ?? 0, options.tablePrefix ?? DEFAULT_TABLE_PREFIX);
   }
 
-  private constructor(database: SqliteDatabase, owned: boolean, table: string, options: SqlStoreOptions) {
+  private constructor(database: Handle, owned: boolean, table: string, options: SqlStoreOptions) {
     super();
     this.#database = database;
     this.#owned = owned;

@@ -1,5 +1,5 @@
 import { migrationsAfter, needsMigration } from '../sql.js';
-import { type SqliteDatabase, transact, whenUnlocked } from './driver.js';
+import { type Handle, transact, whenUnlocked } from './driver.js';
 
 /** One step for each version. A released step never changes. Times are epoch milliseconds. */
 const steps = (prefix: string) => [
@@ -28,7 +28,7 @@ export function sqlAfter(version: number, prefix: string): string {
   return `CREATE TABLE IF NOT EXISTS ${ledger} (version INTEGER PRIMARY KEY);\n${migrationsAfter(version, steps(prefix), ledger)}`;
 }
 
-export async function migrate(database: SqliteDatabase, prefix: string, allowed: boolean): Promise<void> {
+export async function migrate(database: Handle, prefix: string, allowed: boolean): Promise<void> {
   const latest = steps(prefix).length;
   if (!needsMigration(await whenUnlocked(() => versionOf(database, prefix)), latest, allowed)) return;
   await transact(database, () => {
@@ -38,7 +38,7 @@ export async function migrate(database: SqliteDatabase, prefix: string, allowed:
   });
 }
 
-function versionOf(database: SqliteDatabase, prefix: string): number {
+function versionOf(database: Handle, prefix: string): number {
   const ledger = `${prefix}migrations`;
   if (database.prepare('SELECT name FROM sqlite_master WHERE name = ? COLLATE NOCASE').all(ledger).length === 0)
     return 0;
