@@ -32,3 +32,9 @@ export function closeOnSignal(close: () => Promise<void>): void {
     });
   }
 }
+
+/** Ends a start that has failed with one line, and not a stack. */
+export function exitWith(error: NodeJS.ErrnoException & { port?: number }): never {
+  console.error(error.code === 'EADDRINUSE' ? `Port ${error.port} is in use. Set PORT to another.` : String(error));
+  process.exit(1);
+}

@@ -1,5 +1,5 @@
 import { connectNodeAdapter } from '@connectrpc/connect-node';
-import { closeOnSignal, listen } from '../listen.js';
+import { closeOnSignal, exitWith, listen } from '../listen.js';
 import { downstream } from './downstream.js';
 import { GatewayService } from './generated/gateway/v1/gateway_pb.js';
 import { openJournal } from './journal.js';
@@ -24,7 +24,7 @@ const handler = connectNodeAdapter({
     res.end(healthy ? 'ok\n' : 'not found\n');
   },
 });
-const gateway = await listenForBoth(handler, Number(PORT || 8080));
+const gateway = await listenForBoth(handler, Number(PORT || 8080)).catch(exitWith);
 
 closeOnSignal(async () => {
   await gateway.close();

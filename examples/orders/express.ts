@@ -36,6 +36,6 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
     },
   );
 
-  app.use(problemHandler({ onError: (error) => console.error(String(error)) }));
+  app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
   return app;
 }

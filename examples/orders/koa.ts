@@ -41,9 +41,9 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
 
   const app = new Koa();
   app.use(requestContext());
-  app.use(problemHandler({ onError: (error) => console.error(String(error)) }));
+  app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
   app.use(adminRoutes({ registry: breakers, store: keys }));
-  app.use(apiKeyAuth(keys, { skip: { methods: ['GET'], paths: ['/health'] } }));
+  app.use(apiKeyAuth(keys, { skip: { methods: ['GET', 'HEAD'], paths: ['/health'] } }));
   app.use(rateLimit(limits.rateLimit)).use(concurrencyLimit(limits.concurrencyLimit));
   app.use(router.routes());
   return app.callback();

@@ -1,4 +1,4 @@
-import { closeOnSignal } from '../listen.js';
+import { closeOnSignal, exitWith } from '../listen.js';
 import { startDemo } from './demo.js';
 
 const framework = process.argv[2] ?? 'express';
@@ -8,10 +8,7 @@ const demo = await startDemo(framework, port, {
   database,
   redisUrl: process.env.REDIS_URL,
   openDurationMs: 10_000,
-}).catch((error) => {
-  console.error(error.code === 'EADDRINUSE' ? `Port ${port} is in use. Set PORT to another.` : String(error));
-  process.exit(1);
-});
+}).catch(exitWith);
 closeOnSignal(demo.close);
 
 // A key is shown once, so each start issues new ones. Those from earlier starts go on working.

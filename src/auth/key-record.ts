@@ -32,7 +32,8 @@ export const A_LABEL = is.matching(
   'a string of 1 to 256 characters, none a control character',
   /^[^\p{Cc}\p{Cs}]{1,256}$/u,
 );
-export const PERMISSIONS = is.listOf(is.matching('a permission such as "orders:write"', /^[^\s\p{Cc}\p{Cs}]{1,256}$/u));
+export const A_PERMISSION = is.matching('a permission such as "orders:write"', /^[^\s\p{Cc}\p{Cs}]{1,256}$/u);
+export const PERMISSIONS = is.listOf(A_PERMISSION);
 export const AN_EXPIRY = rule(
   'a Date from the years 1970 to 9999',
   (value) => value instanceof Date && value.getTime() >= 0 && value.getUTCFullYear() <= 9999,

@@ -47,8 +47,11 @@ export function readRows(bytes: Buffer, as: 'keys' | 'hashes' | undefined): Impo
   const delimiter = /[,;\t]/.exec(first)?.[0] ?? (fieldOf(first.split('|')[0] ?? '') && '|');
   if (delimiter !== undefined) return csvRows(text, delimiter, as);
   // Stored as a key, a header's word would let anybody in.
-  if (/^[A-Za-z_ ]{1,20}$/.test(first))
-    throw fault(lines[0]?.where ?? '', 'this looks like a header. Name the column key or hash, or remove the line.');
+  if (as === undefined && /^[A-Za-z_ ]{1,20}$/.test(first))
+    throw fault(
+      lines[0]?.where ?? '',
+      'this looks like a header. Name the column key or hash or, if it is a key, add --as keys.',
+    );
   return lines.map(({ line, where }) => {
     if (as === undefined && /^[0-9a-f]{64}$/i.test(line))
       throw fault(where, 'this could be a key or a hash. Add --as hashes or --as keys.');

@@ -2,7 +2,7 @@ import { AN_EXPIRY } from '../auth/key-record.js';
 import { parseDuration } from '../core/units.js';
 
 export const EXPIRY_FORMS =
-  'a date such as 2031-01-31, a time with its zone such as 2031-01-31T18:00Z, or a span such as 90d';
+  'a date such as 2031-01-31, a time with its zone such as 2031-01-31T18:00Z, or a span such as 90d (s, m for minutes, h, d or w)';
 
 const ISO_TIME =
   /^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ](\d\d:\d\d(?::\d\d(?:\.\d+)?)?) ?(Z|UTC|[+-]\d\d(?::?\d\d)?))?$/i;

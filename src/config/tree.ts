@@ -40,6 +40,12 @@ export function readTree(field: Field, value: unknown, path: readonly string[], 
 }
 
 function readLeaf(leaf: Leaf, value: unknown, path: readonly string[], source: string): unknown {
+  if (/\$\{\w+(?::-.*)?\}/.test(String(value))) {
+    throw configError(
+      source,
+      `${at(path)} names a variable, and none is expanded. Set the key itself with a GATEPACK_ variable.`,
+    );
+  }
   const result = leaf.read(value);
   if (result !== undefined) return result;
   const shown = leaf.secret || isObject(value) ? '' : `, but it is ${quote(String(value))}`;

@@ -42,7 +42,9 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     getTenant(request) {
       const { tenant, challenge } = state(request);
       if (tenant !== undefined) return tenant;
-      throw challenge === undefined ? tooEarly('getTenant', 'apiKeyAuth or jwtAuth') : unauthenticated(challenge);
+      throw challenge === undefined
+        ? tooEarly('getTenant', 'apiKeyAuth or jwtAuth, with no skip for this path,')
+        : unauthenticated(challenge);
     },
     setTenant(request, init) {
       const tenant = createTenant(init);

@@ -1,5 +1,5 @@
 import { BEARER_CHALLENGE, keyChallenge } from '../auth/challenge.js';
-import { PERMISSIONS } from '../auth/key-record.js';
+import { A_PERMISSION } from '../auth/key-record.js';
 import { hasPermission } from '../auth/permissions.js';
 import { ForbiddenError, SetupError } from '../core/errors.js';
 import { checkOptions, checkValue, is, isObject, optionError } from '../core/options.js';
@@ -18,7 +18,8 @@ export type TenantMatch<R> = { [Field in Scope]?: string } | ((request: R) => { 
 const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
 
 export function permissionGate<R>(binding: Binding<R>, required: readonly string[]): Gate<R> {
-  checkValue('requirePermission', 'the list of arguments', required, PERMISSIONS);
+  for (const permission of required)
+    checkValue('requirePermission', 'each argument', permission, { ...A_PERMISSION, required: true });
   if (required.length === 0) throw optionError('requirePermission', 'name at least one permission.');
   const scope = required.join(' ');
   const scopeChallenge = `${BEARER_CHALLENGE}, error="insufficient_scope"${/^[ !#-[\]-~]+$/.test(scope) ? `, scope="${scope}"` : ''}`;

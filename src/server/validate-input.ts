@@ -2,10 +2,10 @@ import { isUtf8 } from 'node:buffer';
 import { parse as parseQuery } from 'node:querystring';
 import { andThen, type MaybePromise } from '../core/async.js';
 import { ClientGoneError, InputError, SchemaError, type SchemaFault } from '../core/errors.js';
-import { checkOptions } from '../core/options.js';
+import { checkOptions, optionError } from '../core/options.js';
 import { printable } from '../core/text.js';
 import { compileSchema } from '../validation/compile-schema.js';
-import { type Checked, MAX_FAULTS } from '../validation/schema.js';
+import { type Checked, isStandard, MAX_FAULTS } from '../validation/schema.js';
 import type { Binding, Gate, Verdict } from './binding.js';
 import { BodyIntake, type BodyKind } from './body.js';
 import { INPUT_RULES, type InputOptions, resolveBodySettings } from './input-options.js';
@@ -18,6 +18,7 @@ type PartCheck<R> = (request: R, state: RequestState, body: BodyKind) => MaybePr
 const BODILESS = new Set(['GET', 'HEAD', 'OPTIONS']);
 
 export function inputGate<R>(binding: Binding<R>, options: InputOptions<unknown>): Gate<R> {
+  if (isStandard(options)) throw optionError('validateInput', 'give a schema as an option: { schema }.');
   checkOptions('validateInput', options, INPUT_RULES);
   const settings = resolveBodySettings(options);
   const parts = [

@@ -310,7 +310,7 @@ describe('callers', () => {
       );
       const path = '/?key=hunter2';
       const callers = ['hunter2-a', 'hunter2-b'].flatMap((value) => [
-        ...['authorization', 'cookie', 'x-api-key', 'x-mine', 'x-v'].map(
+        ...['authorization', 'cookie', 'x-api-key', 'x-mine', 'x-v', 'x-company-id'].map(
           (name) => () => get({ headers: { [name]: value } }, path),
         ),
         ...[

@@ -131,6 +131,7 @@ test.each([
   ['breakers: {a: {failureRate: {threshold: 0}}}', 'gatepack.yaml: breakers.a.failureRate', 'a fraction'],
   ['client: {retry: {statuses: 500, exceptStatuses: 503}}', 'client.retry has statuses and exceptStatuses', 'Keep one'],
   ['client: {headers: {a: "hunter2\\nb"}}', 'client.headers.a must be', 'on one line'],
+  [`client: {auth: {bearer: "$\{TOKEN}"}}`, 'client.auth.bearer names a variable', 'GATEPACK_'],
   ['client: {auth: hunter2}', 'client.auth must be', 'basic, bearer, oauth2'],
   ['client:\n  auth:\n    bearer: "hunter2\n', 'gatepack.yaml: the YAML is not valid', 'line 4'],
   ['client: {}\nclient: {}', 'the YAML is not valid at line 2', 'unique'],

@@ -43,9 +43,12 @@ export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSetti
   };
 }
 
+/** Origins that go by such a header often forget to say so in `Vary`. */
+const SAYS_WHOSE = /^host$|tenant|company|\borg|account|customer|project|workspace|on-behalf|user(?!-agent)/;
+
 function keyedHeaders({ headers, call }: ClientRequest, policy: Policy): [string, string | undefined][] {
   return Object.keys(headers)
-    .filter((name) => call.isPrivate(name) || name === 'host' || policy.keyHeaders?.includes(name))
+    .filter((name) => call.isPrivate(name) || SAYS_WHOSE.test(name) || policy.keyHeaders?.includes(name))
     .sort()
     .map((name) => [name, headers[name]]);
 }
