@@ -21,6 +21,9 @@ const DRIVERS = {
     process.env.BETTER_SQLITE3 && createRequire(import.meta.url)(process.env.BETTER_SQLITE3),
 };
 
+// Two copies of SQLite in one process do not see each other's locks, so a second connection uses the store's own driver.
+const PathDriver = process.getBuiltinModule('node:sqlite')?.DatabaseSync ?? Libsql;
+
 describe('on a path', () => keyStoreContract((options) => open(newPath(), options)));
 
 for (const [name, Database] of Object.entries(DRIVERS)) {
@@ -52,7 +55,7 @@ test('while another connection is writing, look-ups go on and a write waits its 
   const path = newPath();
   const store = await open(path);
   const { record } = await issueKey(store, grant);
-  const other = closing(new Libsql(path));
+  const other = closing(new PathDriver(path));
   expect(other.prepare('PRAGMA journal_mode').all()).toEqual([{ journal_mode: 'wal' }]);
   other.exec('BEGIN IMMEDIATE');
   const revoking = store.revoke(record.id);
@@ -79,7 +82,7 @@ test('last-used times wait in memory, survive a failed write, and are flushed on
   const onError = vi.fn();
   const [lazy, eager, reader] = [await open(path), await open(path, { lastUsedFlushMs: 5, onError }), await open(path)];
   const ids = [(await issueKey(lazy, grant)).record.id, (await issueKey(lazy, grant)).record.id];
-  const other = closing(new Libsql(path));
+  const other = closing(new PathDriver(path));
   other.exec("CREATE TRIGGER no BEFORE UPDATE ON gatepack_keys BEGIN SELECT RAISE(ABORT, 'read-only'); END");
   lazy.markUsed(ids[0]);
   eager.markUsed(ids[1]);
@@ -94,7 +97,7 @@ test('last-used times wait in memory, survive a failed write, and are flushed on
 
 test('a version-1 database opens whole', async () => {
   const path = newPath();
-  closing(new Libsql(path)).exec(version1('sqlite'));
+  closing(new PathDriver(path)).exec(version1('sqlite'));
   await expectVersion1Keys(await open(path));
 });
 
@@ -102,7 +105,7 @@ test('with migrations off nothing is created, and the printed SQL is enough', as
   const path = newPath();
   await expect(open(path, { migrate: false })).rejects.toMatchObject({ code: 'store_not_found' });
   expect(existsSync(path)).toBe(false);
-  const database = closing(new Libsql(path));
+  const database = closing(new PathDriver(path));
   await expect(open(database, { migrate: false })).rejects.toMatchObject({ code: 'store_not_migrated' });
   database.exec(SqliteKeyStore.migrationSql());
   await issueKey(await open(path, { migrate: false }), grant);
