@@ -50,7 +50,9 @@ const CRC_TABLE = Int32Array.from({ length: 256 }, (_, byte) => {
   return crc;
 });
 
-/** Of a key's random part. zlib's gives the same, but calling into it costs several times more than 30 characters do. */
+/**
+ * Of a key's random part. zlib's gives the same, but calling into it costs several times more than 30 characters do.
+ */
 function crc32(text: string, start: number): number {
   let crc = -1;
   for (let at = start; at < start + RANDOM_LENGTH; at++) {

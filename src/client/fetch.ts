@@ -54,7 +54,8 @@ function toResponse(response: ClientResponse, method: string, asked: URL, maxByt
   const headers = Object.entries(response.headers).flatMap(([name, values]) =>
     [values ?? []].flat().map((value) => [name, value]),
   );
-  // A Response cannot be made with a status past 599, a URL, or a reason phrase outside Latin-1, though fetch can return them.
+  // A Response cannot be made with a status past 599, a URL, or a reason phrase outside Latin-1, though fetch
+  // can return them.
   const made = new Response(body, {
     status: Math.min(status, 599),
     statusText: statusText.replace(/[^\t\x20-\x7e]/g, ''),

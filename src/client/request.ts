@@ -21,7 +21,10 @@ export interface Call {
   readonly timeoutMs: number;
   /** @internal */
   readonly limits: ReadLimits;
-  /** Sets a derived client's cache entries apart, where its hooks or its dispatcher may make it another caller. @internal */
+  /**
+   * Sets a derived client's cache entries apart, where its hooks or its dispatcher may make it another caller.
+   * @internal
+   */
   readonly cacheScope: string | undefined;
   /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. @internal */
   isPrivate(name: string): boolean;

@@ -53,7 +53,8 @@ export function runCall(
     };
 
     if (lifetime.aborted) return fail(lifetime.reason);
-    // A hook or a layer may never return. After a timeout they get one turn, in which the cache may serve a stale answer.
+    // A hook or a layer may never return. After a timeout they get one turn, in which the cache may serve a
+    // stale answer.
     lifetime.onAbort((reason) => (lifetime.timedOut ? setImmediate(fail, reason) : fail(reason)));
     try {
       send().then(conclude, fail);

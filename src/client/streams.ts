@@ -51,7 +51,9 @@ export function relay(source: Readable, chunks: AsyncIterator<Buffer>, explain =
   return stream.on('error', noop);
 }
 
-/** Passes a stream on and, if it ends whole within `maxBytes`, hands a copy of it to `onWhole` before it ends itself. */
+/**
+ * Passes a stream on and, if it ends whole within `maxBytes`, hands a copy of it to `onWhole` before it ends itself.
+ */
 export function tap(source: Readable, maxBytes: number, onWhole: (bytes: Buffer) => unknown): Readable {
   async function* chunks(): AsyncGenerator<Buffer> {
     let copies: Buffer[] | undefined = [];

@@ -35,7 +35,9 @@ export function applyEnvironment(file: Tree, env: NodeJS.ProcessEnv): Tree {
   return tree;
 }
 
-/** Where one key ends and the next begins shows only from trying, since keys and names have underscores of their own. */
+/**
+ * Where one key ends and the next begins shows only from trying, since keys and names have underscores of their own.
+ */
 function pathOf(field: Field, tree: unknown, words: readonly string[]): string[] | undefined {
   if (words.length === 0) return field.kind === 'leaf' || (field.kind === 'group' && field.or) ? [] : undefined;
   if (field.kind === 'leaf' || field.kind === 'list') return undefined;

@@ -14,7 +14,9 @@ export function andThen<T, U>(value: Awaitable<T>, next: (value: T) => MaybeProm
 
 const SETTLED = Promise.resolve();
 
-/** Rejects once the caller has had time to add a handler. Node's tracking of a rejection with none costs a microsecond. */
+/**
+ * Rejects once the caller has had time to add a handler. Node's tracking of a rejection with none costs a microsecond.
+ */
 export function rejectSoon(reason: unknown): Promise<never> {
   return new Promise((_resolve, reject) => void SETTLED.then(() => reject(reason)));
 }

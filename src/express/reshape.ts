@@ -1,6 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 
-/** The V8 of Node 24 reuses the hidden classes that are described below, and there hash tables are slower. */
 const NEEDED = Number.parseInt(process.versions.node, 10) < 24;
 const RESHAPED = Symbol('reshaped');
 
@@ -8,7 +7,8 @@ const RESHAPED = Symbol('reshaped');
  * Makes `req` and `res` quick to use, for the pack and for everything after it. Nothing about them changes.
  *
  * Express swaps their prototypes, after which V8 makes a new hidden class for each field that is added, on every
- * request, and none of its caches hit. Deleting a field turns an object into a hash table, and those all share one class.
+ * request, and none of its caches hit. Deleting a field turns an object into a hash table, and those all share one
+ * class. From Node 24 on V8 reuses the classes, and hash tables are the slower choice.
  */
 export function reshape(req: IncomingMessage, res: ServerResponse): void {
   if (!NEEDED || RESHAPED in req) return;

@@ -1,5 +1,5 @@
 import { type Awaitable, onAbort, rejectSoon, startTimer } from '../core/async.js';
-import { CircuitOpenError, TimeoutError } from '../core/errors.js';
+import { type CircuitOpenError, TimeoutError } from '../core/errors.js';
 import type { CircuitState, Outcome, StateChange } from '../core/events.js';
 import { checkOptions, checkValue, is, type Rules, required } from '../core/options.js';
 import { type BreakerOptions, resolveBreakerOptions } from './breaker-options.js';
@@ -75,7 +75,7 @@ export class CircuitBreaker {
     // Not an async function: this path is one `then` and nothing else.
     if (options !== undefined || typeof fn !== 'function') return this.#executeWith(fn, options ?? {});
     const ticket = this.#circuit.admit();
-    if (ticket === undefined) return rejectSoon(this.#refusal());
+    if (ticket === undefined) return rejectSoon(this.#circuit.refusal());
     return this.#count(ticket, start(fn, undefined), undefined);
   }
 
@@ -131,8 +131,8 @@ export class CircuitBreaker {
     if (signal?.aborted) throw signal.reason;
     const ticket = this.#circuit.admit();
     if (ticket !== undefined) return this.#count(ticket, startBounded(fn, signal, timeoutMs), signal);
-    if (fallback === undefined) throw this.#refusal();
-    return fallback(this.#refusal());
+    if (fallback === undefined) throw this.#circuit.refusal();
+    return fallback(this.#circuit.refusal());
   }
 
   #count<T>(ticket: Ticket, call: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
@@ -148,10 +148,6 @@ export class CircuitBreaker {
         throw error;
       },
     );
-  }
-
-  #refusal(): CircuitOpenError {
-    return new CircuitOpenError(this.name, this.#circuit.retryAfterMs);
   }
 }
 

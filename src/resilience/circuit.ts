@@ -1,4 +1,4 @@
-import { CallbackError } from '../core/errors.js';
+import { CallbackError, CircuitOpenError } from '../core/errors.js';
 import { events, type Outcome, type StateChange } from '../core/events.js';
 import { checkValue, is, required } from '../core/options.js';
 import { callSafely, report } from '../core/report.js';
@@ -55,6 +55,7 @@ export class Circuit {
   /** How often the circuit has opened since it was last closed. */
   #openings = 0;
   readonly #untold: StateChange[] = [];
+  readonly #probeRefusals = new WeakSet<object>();
 
   constructor(settings: BreakerSettings) {
     this.settings = settings;
@@ -90,6 +91,20 @@ export class Circuit {
     const ticket = phase.state === 'half-open' ? this.#admitProbe(phase) : undefined;
     if (ticket === undefined) this.#publish('refused');
     return ticket;
+  }
+
+  /** The error for a call that was not admitted. */
+  refusal(): CircuitOpenError {
+    const error = new CircuitOpenError(this.settings.name, this.retryAfterMs);
+    if (this.#phase.state === 'half-open') this.#probeRefusals.add(error);
+    return error;
+  }
+
+  /**
+   * Whether the error is this circuit's own, from when its probes were taken. Names cannot tell: they may be shared.
+   */
+  lackedProbeFor(error: unknown): boolean {
+    return this.#probeRefusals.has(error as object);
   }
 
   settle(ticket: Ticket, outcome: Outcome): void {

@@ -26,6 +26,8 @@ const CLIENT_GONE = 499;
 /** Marks the request as refused by the pack, then does as {@link beginError}. */
 export function beginRefusal(req: IncomingMessage, res: ServerResponse, error: GatepackError): boolean {
   stateOf(req).refused = true;
+  // Too late for a status. Nothing else would end this answer, and it must not pass for a whole one.
+  if (res.headersSent && !res.writableEnded) res.destroy();
   return beginError(req, res, error);
 }
 

@@ -1,13 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { startTimer } from '../core/async.js';
-import {
-  CallbackError,
-  CircuitOpenError,
-  ClientGoneError,
-  type GatepackError,
-  isRefusal,
-  TimeoutError,
-} from '../core/errors.js';
+import { CallbackError, ClientGoneError, type GatepackError, isRefusal, TimeoutError } from '../core/errors.js';
 import type { Outcome } from '../core/events.js';
 import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { report } from '../core/report.js';
@@ -60,7 +53,7 @@ export function routeGuard<R>(
     const req = binding.req(request);
     const res = binding.res(request);
     // Its `close` event is past, so nothing would give the permit back.
-    if (isOver(req, res) || res.headersSent) return new ClientGoneError();
+    if (isOver(req, res) || res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, BREAKER);
     const circuit = circuitOf(breaker);
@@ -69,7 +62,7 @@ export function routeGuard<R>(
       phase.state === 'half-open' && settings.nested.has(circuit)
         ? { phase, startedAt: undefined }
         : circuit.admit(true);
-    if (ticket === undefined) return new CircuitOpenError(breaker.name, circuit.retryAfterMs);
+    if (ticket === undefined) return circuit.refusal();
     return new GuardedCall(req, res, circuit, ticket, settings);
   };
 }
@@ -90,6 +83,11 @@ export class GuardedCall {
     this.#circuit = circuit;
     this.#ticket = ticket;
     this.#settings = settings;
+    if (res.headersSent) {
+      // A head that is out already says nothing about the rest of the route.
+      this.#settle('ignore');
+      return;
+    }
     this.#timer = startTimer(timeoutMs, () => this.#timeOut(req, res))?.unref();
     if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
     onHead(res, (status) => this.answered(status));
@@ -107,9 +105,7 @@ export class GuardedCall {
     const { refused, thrown, uploading } = this.state;
     if (refused || uploading) return 'ignore';
     if (thrown !== undefined) {
-      const { error } = thrown;
-      if (error instanceof CircuitOpenError && error.circuit === this.#circuit.settings.name)
-        this.#settings.nested.add(this.#circuit);
+      if (this.#circuit.lackedProbeFor(thrown.error)) this.#settings.nested.add(this.#circuit);
       const chosen = classified(this.#circuit.settings, thrown) ?? markOf(thrown.error);
       if (chosen !== undefined) return chosen;
       if (isRefusal(thrown.error)) return 'ignore';

@@ -36,7 +36,8 @@ export function compileWithAjv(given: AnySchema, coerce: boolean, options: Optio
   if (!DIALECTS.has(dialect)) throw new Error('$schema must name draft 7, 2019-09 or 2020-12.');
   const schema = isObject(given) ? rest : given;
 
-  // Every object seems to have `constructor` and `valueOf`. Telling own fields apart is slow, so it is done where it can matter.
+  // Every object seems to have `constructor` and `valueOf`. Telling own fields apart is slow, so it is done
+  // where it can matter.
   const text = JSON.stringify([schema, options.schemas]);
   const kind = {
     dialect,

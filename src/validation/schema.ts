@@ -45,7 +45,8 @@ export function isStandard(schema: unknown): schema is StandardSchema {
 
 type ZodResult = { success: true; data: unknown } | { success: false; error: { issues: StandardIssue[] } };
 
-// zod's standard entry tries a synchronous run first. That runs an async check twice, and leaves its rejection unhandled.
+// zod's standard entry tries a synchronous run first. That runs an async check twice, and leaves its
+// rejection unhandled.
 function validatorOf(schema: StandardSchema): StandardSchema['~standard']['validate'] {
   const zod = schema as { safeParseAsync?(value: unknown): Promise<ZodResult> };
   if (typeof zod.safeParseAsync !== 'function') return (value) => schema['~standard'].validate(value);

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { CircuitBreaker } from 'gatepack';
@@ -326,6 +327,13 @@ describe('callers', () => {
       expect(set.mock.calls.flat().join()).not.toContain('hunter2');
     },
   );
+
+  test('calls inside a snapshot from start-up share one entry among tenants', async () => {
+    const asNobody = AsyncLocalStorage.snapshot();
+    const { get } = await cached([fresh()]);
+    const getFor = (companyId) => contextStorage.run({ tenant: { companyId } }, () => asNobody(get));
+    expect([await getFor('acme'), await getFor('globex')]).toEqual(['MISS 1', 'HIT 1']);
+  });
 
   test('credentials that a hook adds below the cache keep the answer out of it, and away from waiting calls', async () => {
     let user = 0;

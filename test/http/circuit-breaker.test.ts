@@ -155,6 +155,39 @@ onEveryFramework(({ serve, step, rejecter, circuitBreaker, validateInput, apiKey
     await eventually(() => expect(app.errors).toMatchObject([{ message: 'aborted: true' }]));
   });
 
+  test('behind a head that is out already, the route runs and counts for nothing', async () => {
+    const { breaker } = halfOpen();
+    const flush = step(({ res }) => res.writeHead(200).flushHeaders());
+    const app = await serve([flush, circuitBreaker(breaker, { timeoutMs: 10 })], async ({ res }) => {
+      await sleep(40);
+      res.end('done');
+      await never();
+    });
+    expect(await app.get()).toMatchObject({ status: 200, text: 'done' });
+    expect(breaker.state).toBe('half-open');
+    expect(breaker.tryAcquire()).toBeDefined();
+  });
+
+  test('a refusal behind a head that is out already cuts the answer off', async () => {
+    const open = new CircuitBreaker({ failureThreshold: 1 });
+    open.recordFailure();
+    const handler = vi.fn();
+    for (const guard of [circuitBreaker(open), apiKeyAuth({ findByHash: () => undefined })]) {
+      const app = await serve([step(({ res }) => res.writeHead(200).flushHeaders()), guard], handler);
+      await expect(app.get()).rejects.toThrow(/aborted|hang up|reset|closed/i);
+    }
+    expect(handler).not.toHaveBeenCalled();
+  });
+
+  test("another breaker's refusal does not stop the route from probing, though they share a name", async () => {
+    const [{ breaker }, { breaker: other }] = [halfOpen(), halfOpen()];
+    other.tryAcquire();
+    const app = await serve([circuitBreaker(breaker)], ({ req }) => (req.url === '/other' ? other.execute(never) : {}));
+    expect((await app.get('/other')).status).toBe(503);
+    await app.get();
+    expect(breaker.state).toBe('closed');
+  });
+
   test('a long stream holds no probe and meets no timeout', async () => {
     const { breaker } = halfOpen();
     const stream = new PassThrough();

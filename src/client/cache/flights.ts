@@ -23,7 +23,9 @@ const READER_MS = 5000;
 export class Flight {
   readonly lifetime: Lifetime;
   readonly result: Promise<Fetched>;
-  /** Set when the resource has been written to meanwhile, or a write could no longer be noticed. Nothing is stored then. */
+  /**
+   * Set when the resource has been written to meanwhile, or a write could no longer be noticed. Nothing is stored then.
+   */
   outdated = false;
   #waiting = 0;
 

@@ -70,7 +70,10 @@ export function variantOf(request: ClientRequest, response: ResponseHeaders): st
   return names.length === 0 ? '' : digest(JSON.stringify([names, values]));
 }
 
-/** Whether something below the cache may have made the request another caller's, or another resource's, than the key says. */
+/**
+ * Whether something below the cache may have made the request another caller's, or another resource's, than the key
+ * says.
+ */
 export function wasAltered(
   asked: ClientRequest,
   sent: ClientRequest | undefined,

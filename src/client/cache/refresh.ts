@@ -116,7 +116,10 @@ function validatorsFor(request: ClientRequest, known: Stored | undefined): Recor
   };
 }
 
-/** Reads a streamed body into the response. One that is too large or live is left as it was, and one that is cut off throws. */
+/**
+ * Reads a streamed body into the response. One that is too large or live is left as it was, and one that is cut off
+ * throws.
+ */
 async function wholeBody(response: ClientResponse, maxBytes: number): Promise<Buffer | undefined> {
   const internals = internalsOf(response);
   const { content } = internals;

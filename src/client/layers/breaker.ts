@@ -1,4 +1,4 @@
-import { CircuitOpenError, TimeoutError } from '../../core/errors.js';
+import { TimeoutError } from '../../core/errors.js';
 import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
 import { CircuitBreaker, circuitOf } from '../../resilience/breaker.js';
@@ -23,7 +23,9 @@ export function breakerLayer(source: ClientBreaker = {}): Layer {
   return breakerLayers(source).guard;
 }
 
-/** `peek` goes before any queue, so that nobody waits for an open circuit. `guard` goes after, and has the last word. */
+/**
+ * `peek` goes before any queue, so that nobody waits for an open circuit. `guard` goes after, and has the last word.
+ */
 export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Layer } {
   const own = source instanceof CircuitBreaker || source instanceof BreakerRegistry;
   const { name: _, ...rules } = BREAKER_RULES;
@@ -37,8 +39,7 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     const circuit = circuitOf(breakerFor(request));
     const { settings } = circuit;
     const ticket = circuit.admit();
-    if (ticket === undefined)
-      return Promise.reject(about(new CircuitOpenError(settings.name, circuit.retryAfterMs), request));
+    if (ticket === undefined) return Promise.reject(about(circuit.refusal(), request));
     const before = request.call.attempts;
     const hadMs = request.lifetime.remainingMs;
     return next(request).then(

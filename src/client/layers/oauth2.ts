@@ -26,7 +26,9 @@ export function basicCredentials(username: string, password: string): string {
   return `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
 }
 
-/** The client credentials grant of RFC 6749, section 4.4. It has its own retries and breaker, and meets no hook or log. */
+/**
+ * The client credentials grant of RFC 6749, section 4.4. It has its own retries and breaker, and meets no hook or log.
+ */
 export function clientCredentials(options: OAuth2Options): FetchToken {
   checkOptions('oauth2', options, {
     tokenUrl: secret(required(A_URL)),

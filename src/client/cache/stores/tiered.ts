@@ -26,7 +26,9 @@ export class TieredCacheStore implements CacheStore {
     this.#nearTtlMs = options.nearTtlMs ?? 10_000;
   }
 
-  /** The same tiers, each wrapped. The cache guards them one by one, so that either can serve while the other is down. */
+  /**
+   * The same tiers, each wrapped. The cache guards them one by one, so that either can serve while the other is down.
+   */
   [TIERS](wrap: (tier: CacheStore) => CacheStore): TieredCacheStore {
     return new TieredCacheStore(wrap(this.#near), wrap(this.#far), { nearTtlMs: this.#nearTtlMs });
   }
