@@ -50,7 +50,7 @@ export function adminRouter<R>(
   checkOptions('adminRoutes', options, {
     registry: required(A_REGISTRY),
     store: { ...A_KEY_LOOKUP, required: false },
-    path: is.matching('a path that starts with "/"', /^\//),
+    path: is.path,
     header: is.headerName,
   });
   const { registry, store, path, header = 'X-API-Key' } = options;
@@ -87,7 +87,8 @@ export function adminRouter<R>(
     if (!full.startsWith(base)) return undefined;
     const route = full.slice(base.length).replace(/\/$/, '');
     const { method } = binding.req(request);
-    if (method === 'POST') return CONTROLS.has(route) ? control(CONTROLS.get(route) ?? 'reset') : undefined;
+    const wanted = CONTROLS.get(route);
+    if (method === 'POST') return wanted && control(wanted);
     if (method !== 'GET' && method !== 'HEAD') return undefined;
     if (route === '/status') return { gate: admins, reply: () => asJson(status()) };
     // A browser cannot send a key for a page, so the page is open, and empty.

@@ -35,7 +35,7 @@ export function fault(where: string, message: string): Error {
 
 /** Reads CSV, JSON, JSON Lines or a plain list, whichever the input is. */
 export function readRows(bytes: Buffer, as: 'keys' | 'hashes' | undefined): ImportRow[] {
-  const text = decodeFile(bytes, 'The input').replace(/\r\n?/g, '\n');
+  const text = decodeFile(bytes, 'The input');
   const lines = text
     .split('\n')
     .map((line, index) => ({ line: line.trim(), where: `Line ${index + 1}` }))

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { Agent } from 'undici';
+import { definedOnly } from '../core/options.js';
 import type { RetryBudget } from '../resilience/retry-budget.js';
 import { HttpCache } from './cache/http-cache.js';
 import { type AnyDispatcher, createTransport } from './exchange.js';
@@ -57,8 +58,6 @@ export function createParts(given: ClientOptions, name: string, parent: Parts | 
 
 /** Headers, identity and retry options are merged, hooks and layers added, and the rest replaced. */
 export function mergeOptions(parent: ClientOptions, given: ClientOptions): ClientOptions {
-  const defined = <T extends object>(options: T) =>
-    Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)) as T;
   checkHooks(given.hooks ?? {});
   const hooks = <Name extends keyof Hooks>(name: Name) =>
     [parent.hooks?.[name] ?? [], given.hooks?.[name] ?? []].flat() as Hooks[Name];
@@ -66,13 +65,13 @@ export function mergeOptions(parent: ClientOptions, given: ClientOptions): Clien
   const ownList = given.retry && (given.retry.statuses ?? given.retry.exceptStatuses);
   return {
     ...parent,
-    ...defined(given),
+    ...definedOnly(given),
     ...(given.retry && {
-      retry: { ...inherited, ...(!ownList && { statuses, exceptStatuses }), ...defined(given.retry) },
+      retry: { ...inherited, ...(!ownList && { statuses, exceptStatuses }), ...definedOnly(given.retry) },
     }),
     headers: mergeHeaders(mergeHeaders({}, parent.headers), given.headers),
     credentialHeaders: [...(parent.credentialHeaders ?? []), ...(given.credentialHeaders ?? [])],
-    identity: { ...parent.identity, ...defined(given.identity ?? {}) },
+    identity: { ...parent.identity, ...definedOnly(given.identity ?? {}) },
     hooks: {
       beforeRequest: hooks('beforeRequest'),
       afterResponse: hooks('afterResponse'),

@@ -1,4 +1,11 @@
-import { type ErrorInit, GatepackError, retryHeaders, type SchemaFault, TimeoutError } from '../core/errors.js';
+import {
+  type ErrorInit,
+  GatepackError,
+  LimitError,
+  retryHeaders,
+  type SchemaFault,
+  TimeoutError,
+} from '../core/errors.js';
 import { parseRetryAfter } from '../core/http-date.js';
 import { shorten } from '../core/text.js';
 import { markOutcome } from '../resilience/outcome.js';
@@ -11,6 +18,16 @@ export function about<E extends GatepackError>(error: E, { method, url, call: { 
   const message = `${error.message} (${method} ${shorten(request.url, 300)}, ${attempts} ${attempts === 1 ? 'attempt' : 'attempts'})`;
   if (error.stack !== undefined) error.stack = error.stack.replace(error.message, () => message);
   return Object.assign(error, { message, request, attempts });
+}
+
+/** Ends a wait at a limit. Any other reason is the caller's own, and is left as it is. */
+export function endOfWait(reason: unknown, request: ClientRequest): never {
+  throw reason instanceof LimitError ? about(reason, request) : reason;
+}
+
+/** Whether a status says that the origin is in trouble, which may pass. A 501 will not. */
+export function isOutage(status: number): boolean {
+  return status >= 500 && status !== 501;
 }
 
 export function timeoutError(what: string, timeoutMs: number, request: ClientRequest): TimeoutError {

@@ -11,10 +11,8 @@ export async function readConfigFile(path: string): Promise<unknown> {
     throw configError(path, code === 'ENOENT' ? 'there is no such file.' : `the file cannot be read (${code}).`);
   });
   try {
-    // Some editors end a file with Ctrl-Z, or a line with a bare carriage return.
-    const text = decodeFile(bytes, 'The file')
-      .replace(/\r\n?/g, '\n')
-      .replace(/\cZ\s*$/, '');
+    // Some editors end a file with Ctrl-Z.
+    const text = decodeFile(bytes, 'The file').replace(/\cZ\s*$/, '');
     return /\.jsonc?$/i.test(path) ? readJson(text) : await readYaml(text, path);
   } catch (error) {
     throw error instanceof InputError ? configError(path, error.message) : error;

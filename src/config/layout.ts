@@ -147,7 +147,7 @@ const clientFields = {
       rules: {
         kind: 'list',
         of: group({
-          path: needed(textThat(is.matching('a path that starts with "/"', /^\//))),
+          path: needed(textThat(is.path)),
           cache: boolean,
           ...cachePolicy,
         }),

@@ -23,6 +23,11 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
+/** For laying options over others: one that is `undefined` must not hide the one below it. */
+export function definedOnly<T extends object>(options: T): T {
+  return Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined)) as T;
+}
+
 const number = (expects: string, test: (value: number) => boolean) =>
   rule(expects, (value) => typeof value === 'number' && test(value));
 const matching = (expects: string, pattern: RegExp) =>
@@ -49,6 +54,7 @@ export const is = {
   text: rule('a string that is not empty', (value) => typeof value === 'string' && value !== ''),
   headerName: matching('a header name', /^[\w!#$%&'*+.^`|~-]+$/),
   method: matching('an HTTP method such as "GET"', /^[A-Za-z-]+$/),
+  path: matching('a path that starts with "/"', /^\//),
   date: rule('a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())),
   signal: withMethods('an AbortSignal', 'addEventListener'),
   clock: withMethods('an object with a now() method', 'now'),

@@ -1,6 +1,6 @@
 import { SetupError } from '../core/errors.js';
 import { Lru } from '../core/lru.js';
-import { checkOptions, checkValue, is, required, rule } from '../core/options.js';
+import { checkOptions, checkValue, definedOnly, is, required, rule } from '../core/options.js';
 import { quote } from '../core/text.js';
 import { CircuitBreaker } from './breaker.js';
 import { BREAKER_RULES, type BreakerOptions } from './breaker-options.js';
@@ -58,8 +58,7 @@ export class BreakerRegistry {
     const known = this.get(name);
     if (known !== undefined) return known;
     checkValue('getOrCreate', 'name', name, required(is.text));
-    const given = Object.entries(options ?? {}).filter(([, value]) => value !== undefined);
-    const breaker = new CircuitBreaker({ ...this.#defaults, ...Object.fromEntries(given), name });
+    const breaker = new CircuitBreaker({ ...this.#defaults, ...definedOnly(options ?? {}), name });
     if (this.#created.size >= this.#maxSize) this.#evict();
     this.#created.set(name, breaker);
     for (const watcher of this.#watchers) watcher.added(breaker);

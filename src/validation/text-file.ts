@@ -1,10 +1,13 @@
 import { InputError } from '../core/errors.js';
 import { decodeText } from './charset.js';
 
-/** Decodes a file as editors save it: UTF-8 or UTF-16, with a mark or without. `what` starts the message of a fault. */
+/**
+ * Decodes a file as editors save it: UTF-8 or UTF-16, with a mark or without, and with any line ends, which become LF.
+ * `what` starts the message of a fault.
+ */
 export function decodeFile(bytes: Buffer, what: string): string {
   try {
-    return decodeText(bytes, bytes[0] === 0 || bytes[1] === 0 ? 'utf-16' : undefined);
+    return decodeText(bytes, bytes[0] === 0 || bytes[1] === 0 ? 'utf-16' : undefined).replace(/\r\n?/g, '\n');
   } catch (error) {
     if (!(error instanceof InputError)) throw error;
     const where = error.place === undefined ? '' : ` at line ${error.place.line}, column ${error.place.column}`;

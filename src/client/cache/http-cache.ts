@@ -3,7 +3,7 @@ import { CircuitOpenError, GatepackError, LimitError, TimeoutError } from '../..
 import { events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { report } from '../../core/report.js';
-import { HttpStatusError, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
+import { HttpStatusError, isOutage, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next } from '../request.js';
 import { type CacheStatus, ClientResponse } from '../response.js';
 import { type Directives, parseDirectives } from './directives.js';
@@ -12,7 +12,7 @@ import { type Fetched, Flight, Flights } from './flights.js';
 import { coversError, termsOf, verdictOn } from './freshness.js';
 import { keyOf, resourceOf, variantOf } from './key.js';
 import { type CacheOptions, type CacheSettings, resolveCacheOptions } from './options.js';
-import { isConditional, isOutage, type Lookup, refresh, unconditional } from './refresh.js';
+import { isConditional, type Lookup, refresh, unconditional } from './refresh.js';
 import { serve } from './serve.js';
 import { inTime, Shelf } from './shelf.js';
 

@@ -1,5 +1,5 @@
 import { type Clock, wallClock } from '../../core/clock.js';
-import { checkOptions, is, type Rules, required, rule } from '../../core/options.js';
+import { checkOptions, definedOnly, is, type Rules, required, rule } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import { STATUSES } from '../layers/retry.js';
 import type { ClientRequest } from '../request.js';
@@ -88,7 +88,7 @@ const POLICY_RULES: Rules<PolicyOptions> = {
 
 const A_PATH = required(
   is.either(
-    is.matching('a path that starts with "/"', /^\//),
+    is.path,
     rule('a RegExp', (value) => value instanceof RegExp),
   ),
 );
@@ -117,10 +117,7 @@ export function resolveCacheOptions(options: CacheOptions): CacheSettings {
     ...general
   } = options;
   const compile = (given: PolicyOptions, pattern?: RegExp, cache = true) => {
-    const merged: PolicyOptions = {
-      ...general,
-      ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)),
-    };
+    const merged: PolicyOptions = { ...general, ...definedOnly(given) };
     // A rule's own default would never be reached under the general override.
     if (given.defaultTtlMs !== undefined) merged.ttlMs = given.ttlMs;
     const methods = (merged.methods ?? ['GET', 'HEAD']).map((method) => method.toUpperCase());

@@ -1,4 +1,5 @@
 import { Readable } from 'node:stream';
+import { isOutage } from '../errors.js';
 import { omitHeaders } from '../headers.js';
 import { type ClientRequest, type Next, withHeaders } from '../request.js';
 import { type ClientResponse, internalsOf, type ResponseHeaders } from '../response.js';
@@ -33,10 +34,6 @@ export function isConditional({ headers }: ClientRequest): boolean {
 /** The request for the whole response, whatever part of it the caller wanted. */
 export function unconditional(request: ClientRequest): ClientRequest {
   return { ...request, headers: omitHeaders(request.headers, (name) => name === 'range' || CONDITIONS.includes(name)) };
-}
-
-export function isOutage(status: number): boolean {
-  return status >= 500 && status !== 501;
 }
 
 /** Asks the origin, with the known response's validators, and brings the store up to date with its answer. */

@@ -1,4 +1,3 @@
-import { LimitError } from '../../core/errors.js';
 import { checkOptions } from '../../core/options.js';
 import {
   CONCURRENCY_RULES,
@@ -6,7 +5,7 @@ import {
   type ConcurrencyLimiterOptions,
   type Release,
 } from '../../resilience/concurrency-limiter.js';
-import { about } from '../errors.js';
+import { endOfWait } from '../errors.js';
 import type { Layer } from '../request.js';
 import { whenFinished } from '../response.js';
 
@@ -25,9 +24,9 @@ export function limiterOf(given: ClientConcurrency, defaultName: string): Concur
 export function concurrencyLayer(limit: ClientConcurrency): Layer {
   const limiter = limiterOf(limit, 'client');
   return async (request, next) => {
-    const refuse = (error: unknown) => Promise.reject(error instanceof LimitError ? about(error, request) : error);
     const release: Release =
-      limiter.tryAcquire() ?? (await limiter.acquire('', request.lifetime.signal).catch<never>(refuse));
+      limiter.tryAcquire() ??
+      (await limiter.acquire('', request.lifetime.signal).catch((reason) => endOfWait(reason, request)));
     try {
       const response = await next(request);
       whenFinished(response, release);

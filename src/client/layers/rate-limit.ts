@@ -1,7 +1,6 @@
-import { LimitError } from '../../core/errors.js';
 import { checkOptions, is, required } from '../../core/options.js';
 import { Pacer } from '../../resilience/pacer.js';
-import { about } from '../errors.js';
+import { endOfWait } from '../errors.js';
 import type { Layer } from '../request.js';
 import type { ClientResponse } from '../response.js';
 
@@ -44,7 +43,7 @@ export function rateLimitLayer(options: ClientRateLimitOptions): Layer {
     if (pacer.tryTake()) return next(request);
     return pacer.wait(request.lifetime).then(
       () => next(request),
-      (error) => Promise.reject(error instanceof LimitError ? about(error, request) : error),
+      (reason) => endOfWait(reason, request),
     );
   };
   if (adapt === undefined) return paced;

@@ -5,7 +5,7 @@ import { parseRetryAfter } from '../../core/http-date.js';
 import { checkOptions, is, optionError, type Rules } from '../../core/options.js';
 import { SCHEDULE_RULES, type ScheduleOptions, waitAfter } from '../../resilience/retry.js';
 import { RetryBudget, type RetryBudgetOptions } from '../../resilience/retry-budget.js';
-import { NetworkError, runHook } from '../errors.js';
+import { isOutage, NetworkError, runHook } from '../errors.js';
 import { neverSent } from '../exchange.js';
 import { type ClientRequest, infoOf, isReplayable, type Layer, type Next, withHeaders } from '../request.js';
 import { ClientResponse } from '../response.js';
@@ -66,7 +66,7 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
   const budget = budgetOf(options.budget) || undefined;
   const isTransient = (status: number) =>
     statuses?.includes(status) ??
-    ((status === 408 || status === 429 || (status >= 500 && status !== 501)) && !exceptStatuses?.includes(status));
+    ((status === 408 || status === 429 || isOutage(status)) && !exceptStatuses?.includes(status));
 
   async function deservesRetry(last: Attempt): Promise<boolean> {
     if (!isSafeToResend(last)) return false;

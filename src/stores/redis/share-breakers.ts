@@ -50,13 +50,10 @@ export async function shareBreakers(
   if ([...watchersOf(registry)].some((watcher) => watcher instanceof Sharing)) {
     throw new SetupError('invalid_setup', 'shareBreakers: this registry is shared already.');
   }
-  const board = new Board(
-    new Connection('shareBreakers', redis),
-    options.prefix ?? DEFAULT_KEY_PREFIX,
-    options.timeoutMs ?? 1000,
-  );
+  const { prefix = DEFAULT_KEY_PREFIX, timeoutMs = 1000 } = options;
+  const board = new Board(new Connection('shareBreakers', redis), prefix, timeoutMs);
   const sharing = new Sharing(registry, board, options.onError);
-  await sharing.start(Math.min(options.timeoutMs ?? 1000, 10_000));
+  await sharing.start(Math.min(timeoutMs, 10_000));
   return {
     get online() {
       return sharing.online;
