@@ -5,6 +5,7 @@ import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { beginRefusal, lateVerdict, problemText } from '../server/refusal.js';
+import { mountPrefix } from './mount.js';
 
 declare module 'koa' {
   interface DefaultState {
@@ -24,8 +25,8 @@ export type RejectHandler = (ctx: Context, error: GatepackError) => unknown;
 export const binding: Binding<Context> = {
   req: (ctx) => ctx.req,
   res: (ctx) => ctx.res,
-  path: (ctx) => (ctx.mountPath ?? '') + ctx.path,
-  mountPath: (ctx) => ctx.mountPath ?? '',
+  path: (ctx) => mountPrefix(ctx) + ctx.path,
+  mountPath: mountPrefix,
   ip: (ctx) => ctx.ip,
   params: (ctx) => ctx.params,
   body: (ctx) => ctx.request.body,
