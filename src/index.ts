@@ -1,5 +1,5 @@
-export { CachedKeyStore, type KeyCacheOptions } from './auth/cached-key-store.js';
-export { hashKey } from './auth/key-format.js';
+export { CachedKeyStore, type KeyCacheOptions } from './auth/keys/cached-store.js';
+export { hashKey } from './auth/keys/format.js';
 export {
   type ImportOptions,
   type IssuedKey,
@@ -9,10 +9,10 @@ export {
   type RotateOptions,
   revokeKey,
   rotateKey,
-} from './auth/key-lifecycle.js';
-export type { ApiKey, KeyRecord } from './auth/key-record.js';
-export type { KeyChanges, KeyLookup, KeyPage, KeyQuery, KeyRow, KeyStore } from './auth/key-store.js';
-export { MemoryKeyStore } from './auth/memory-key-store.js';
+} from './auth/keys/lifecycle.js';
+export { MemoryKeyStore } from './auth/keys/memory-store.js';
+export type { ApiKey, KeyRecord } from './auth/keys/record.js';
+export type { KeyChanges, KeyLookup, KeyPage, KeyQuery, KeyRow, KeyStore } from './auth/keys/store.js';
 export { hasPermission } from './auth/permissions.js';
 export type { TenantInit } from './auth/tenant.js';
 export type { Clock } from './core/clock.js';
@@ -36,26 +36,10 @@ export {
 export type { CircuitState, GatepackEvent, Outcome, StateChange } from './core/events.js';
 export { type Problem, toProblem } from './core/problem.js';
 export { subscribe } from './core/subscribe.js';
-export {
-  type Backoff,
-  type BackoffOptions,
-  constantBackoff,
-  exponentialBackoff,
-  linearBackoff,
-} from './resilience/backoff.js';
-export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker.js';
-export type { BreakerOptions, CallResult } from './resilience/breaker-options.js';
-export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience/concurrency-limiter.js';
-export { markOutcome } from './resilience/outcome.js';
-export {
-  MemoryRateLimitStore,
-  type RateLimitQuota,
-  type RateLimitResult,
-  type RateLimitStore,
-} from './resilience/rate-store.js';
-export { BreakerRegistry, type RegistryOptions } from './resilience/registry.js';
-export { type RetryOptions, retry } from './resilience/retry.js';
-export { RetryBudget, type RetryBudgetOptions } from './resilience/retry-budget.js';
+export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker/breaker.js';
+export type { BreakerOptions, CallResult } from './resilience/breaker/options.js';
+export { markOutcome } from './resilience/breaker/outcome.js';
+export { BreakerRegistry, type RegistryOptions } from './resilience/breaker/registry.js';
 export {
   type Counts,
   consecutiveFailures,
@@ -63,4 +47,20 @@ export {
   failureRate,
   slowCallRate,
   type TripPolicy,
-} from './resilience/trip.js';
+} from './resilience/breaker/trip.js';
+export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience/limits/concurrency-limiter.js';
+export {
+  MemoryRateLimitStore,
+  type RateLimitQuota,
+  type RateLimitResult,
+  type RateLimitStore,
+} from './resilience/limits/rate-store.js';
+export {
+  type Backoff,
+  type BackoffOptions,
+  constantBackoff,
+  exponentialBackoff,
+  linearBackoff,
+} from './resilience/retry/backoff.js';
+export { RetryBudget, type RetryBudgetOptions } from './resilience/retry/budget.js';
+export { type RetryOptions, retry } from './resilience/retry/retry.js';

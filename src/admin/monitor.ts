@@ -1,7 +1,7 @@
 import type { CircuitState, Outcome, StateChange } from '../core/events.js';
 import { subscribe } from '../core/subscribe.js';
-import { type CircuitBreaker, circuitOf } from '../resilience/breaker.js';
-import { type BreakerRegistry, watchersOf } from '../resilience/registry.js';
+import { type CircuitBreaker, circuitOf } from '../resilience/breaker/breaker.js';
+import { type BreakerRegistry, watchersOf } from '../resilience/breaker/registry.js';
 import { bounded } from '../telemetry/labels.js';
 
 const HISTORY_SECONDS = 60;

@@ -1,11 +1,11 @@
-import { A_KEY_LOOKUP, type KeyLookup } from '../auth/key-store.js';
+import { A_KEY_LOOKUP, type KeyLookup } from '../auth/keys/store.js';
 import { andThen } from '../core/async.js';
 import { ForbiddenError, GatepackError } from '../core/errors.js';
 import { checkOptions, is, required } from '../core/options.js';
-import type { CircuitBreaker } from '../resilience/breaker.js';
-import { A_REGISTRY, type BreakerRegistry } from '../resilience/registry.js';
-import { apiKeyGate } from '../server/api-key-auth.js';
-import { permissionGate } from '../server/authorize.js';
+import type { CircuitBreaker } from '../resilience/breaker/breaker.js';
+import { A_REGISTRY, type BreakerRegistry } from '../resilience/breaker/registry.js';
+import { apiKeyGate } from '../server/auth/api-key-auth.js';
+import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { describeBreaker, monitor } from './monitor.js';
 import { buildPage, PRIVATE, type Reply } from './page.js';

@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { buffer } from 'node:stream/consumers';
-import { A_PREFIX } from '../auth/key-format.js';
-import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/key-lifecycle.js';
-import { A_LABEL, type KeyRecord, PERMISSIONS } from '../auth/key-record.js';
-import { keyNotFound } from '../auth/key-store.js';
+import { A_PREFIX } from '../auth/keys/format.js';
+import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/keys/lifecycle.js';
+import { A_LABEL, type KeyRecord, PERMISSIONS } from '../auth/keys/record.js';
+import { keyNotFound } from '../auth/keys/store.js';
 import { parseDuration } from '../core/units.js';
 import { type Command, type Flags, type Terminal, UsageError } from './command.js';
 import { migrationSql, withStore } from './database.js';

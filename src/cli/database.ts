@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import type { KeyStore } from '../auth/key-store.js';
+import type { KeyStore } from '../auth/keys/store.js';
 import { StoreError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { PostgresKeyStore } from '../stores/postgres/index.js';

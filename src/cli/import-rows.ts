@@ -1,8 +1,8 @@
 import { parse as parseCsv } from 'csv-parse/sync';
+import { parseJson } from '../codec/json.js';
+import { decodeFile } from '../codec/text-file.js';
 import { InputError } from '../core/errors.js';
 import { closest } from '../core/text.js';
-import { parseJson } from '../validation/json.js';
-import { decodeFile } from '../validation/text-file.js';
 
 export type Field = 'key' | 'hash' | 'name' | 'companyId' | 'orgId' | 'projectId' | 'permissions' | 'expiresAt';
 

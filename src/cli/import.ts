@@ -1,6 +1,6 @@
-import { type ImportOptions, importedRecord, type KeyGrant } from '../auth/key-lifecycle.js';
-import type { KeyRecord } from '../auth/key-record.js';
-import type { KeyStore } from '../auth/key-store.js';
+import { type ImportOptions, importedRecord, type KeyGrant } from '../auth/keys/lifecycle.js';
+import type { KeyRecord } from '../auth/keys/record.js';
+import type { KeyStore } from '../auth/keys/store.js';
 import { KeyError } from '../core/errors.js';
 import { fault, type ImportRow, readRows } from './import-rows.js';
 import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';

@@ -1,4 +1,4 @@
-import type { ApiKey, KeyRecord } from '../auth/key-record.js';
+import type { ApiKey, KeyRecord } from '../auth/keys/record.js';
 import { printable } from '../core/text.js';
 
 /** Lines rows up. Cells are escaped, since names come from a database that others write to. */

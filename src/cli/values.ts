@@ -1,4 +1,4 @@
-import { AN_EXPIRY } from '../auth/key-record.js';
+import { AN_EXPIRY } from '../auth/keys/record.js';
 import { parseDuration } from '../core/units.js';
 
 export const EXPIRY_FORMS =

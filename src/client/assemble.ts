@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Agent } from 'undici';
 import { definedOnly } from '../core/options.js';
-import type { RetryBudget } from '../resilience/retry-budget.js';
+import type { RetryBudget } from '../resilience/retry/budget.js';
 import { HttpCache } from './cache/http-cache.js';
 import { type AnyDispatcher, createTransport } from './exchange.js';
 import { mergeHeaders } from './headers.js';

@@ -2,9 +2,9 @@ import type { IncomingMessage } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
 import { promisify } from 'node:util';
 import { brotliCompress, constants, createBrotliCompress, createDeflate, createGzip, deflate, gzip } from 'node:zlib';
+import type { Coding } from '../codec/content-coding.js';
 import { type Awaitable, type MaybePromise, noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
-import type { Coding } from '../validation/content-coding.js';
 import type { ClientRequest, StreamedBody } from './request.js';
 import { encodeFields, type Query } from './url.js';
 

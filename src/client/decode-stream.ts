@@ -1,8 +1,8 @@
 import { pipeline, type Readable, type Transform } from 'node:stream';
 import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw } from 'node:zlib';
+import { type Coding, hasZlibWrapper } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { GatepackError } from '../core/errors.js';
-import { type Coding, hasZlibWrapper } from '../validation/content-coding.js';
 import { InvalidResponseError } from './errors.js';
 import type { ClientRequest } from './request.js';
 import { relay } from './streams.js';

@@ -8,7 +8,7 @@ import {
 } from '../core/errors.js';
 import { parseRetryAfter } from '../core/http-date.js';
 import { shorten } from '../core/text.js';
-import { markOutcome } from '../resilience/outcome.js';
+import { markOutcome } from '../resilience/breaker/outcome.js';
 import type { ClientRequest } from './request.js';
 import type { ClientResponse } from './response.js';
 

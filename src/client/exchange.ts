@@ -1,9 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import { Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
+import { type Coding, decompress, parseCodings } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
-import { type Coding, decompress, parseCodings } from '../validation/content-coding.js';
 import { decodeStream, undecodable } from './decode-stream.js';
 import { about, HookError, InvalidResponseError, NetworkError, ResponseTooLargeError } from './errors.js';
 import type { ClientRequest, Next, StreamedBody } from './request.js';

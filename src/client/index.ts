@@ -1,6 +1,6 @@
 export { CircuitOpenError, LimitError, TimeoutError } from '../core/errors.js';
-export { retry } from '../resilience/retry.js';
-export { RetryBudget } from '../resilience/retry-budget.js';
+export { RetryBudget } from '../resilience/retry/budget.js';
+export { retry } from '../resilience/retry/retry.js';
 export type { CacheStats, ClientCache } from './cache/controls.js';
 export { cacheLayer } from './cache/http-cache.js';
 export type { CacheOptions, CacheRule } from './cache/options.js';

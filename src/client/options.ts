@@ -1,5 +1,5 @@
+import type { Coding } from '../codec/content-coding.js';
 import { is, type Rules, rule, secret } from '../core/options.js';
-import type { Coding } from '../validation/content-coding.js';
 import { A_SCHEMA, type Schema, type StandardSchema } from '../validation/schema.js';
 import type { BodyOptions } from './body.js';
 import type { CacheOptions } from './cache/options.js';

@@ -1,9 +1,9 @@
 import { Readable } from 'node:stream';
+import { decodeText } from '../codec/charset.js';
+import { parseJson } from '../codec/json.js';
+import type { JsonLimits } from '../codec/json-hazards.js';
+import { parseMediaType } from '../codec/media-type.js';
 import { InputError } from '../core/errors.js';
-import { decodeText } from '../validation/charset.js';
-import { parseJson } from '../validation/json.js';
-import type { JsonLimits } from '../validation/json-hazards.js';
-import { parseMediaType } from '../validation/media-type.js';
 import { InvalidResponseError, ResponseTooLargeError } from './errors.js';
 import { type HeadersInput, mergeHeaders } from './headers.js';
 import type { ClientRequest } from './request.js';

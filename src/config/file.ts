@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
+import { parseJson } from '../codec/json.js';
+import { lineAndColumn } from '../codec/place.js';
+import { decodeFile } from '../codec/text-file.js';
 import { InputError } from '../core/errors.js';
-import { parseJson } from '../validation/json.js';
-import { lineAndColumn } from '../validation/place.js';
-import { decodeFile } from '../validation/text-file.js';
 import { configError } from './tree.js';
 
 /** Reads JSON, with comments and trailing commas allowed, if the name says so, and YAML otherwise. */

@@ -1,8 +1,13 @@
+import { TYPE_PATTERN } from '../codec/media-type.js';
 import { is, rule } from '../core/options.js';
-import { type BackoffOptions, constantBackoff, exponentialBackoff, linearBackoff } from '../resilience/backoff.js';
-import { failureRate, type RateOptions, slowCallRate } from '../resilience/trip.js';
-import { A_POLICY_NAME } from '../server/rate-limit.js';
-import { TYPE_PATTERN } from '../validation/media-type.js';
+import { failureRate, type RateOptions, slowCallRate } from '../resilience/breaker/trip.js';
+import {
+  type BackoffOptions,
+  constantBackoff,
+  exponentialBackoff,
+  linearBackoff,
+} from '../resilience/retry/backoff.js';
+import { A_POLICY_NAME } from '../server/rate-limit/gate.js';
 import {
   boolean,
   duration,

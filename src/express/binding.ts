@@ -1,10 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Request, Response } from 'express';
-import type { ApiKey } from '../auth/key-record.js';
+import type { ApiKey } from '../auth/keys/record.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
-import { beginRefusal, endWithProblem, lateVerdict } from '../server/refusal.js';
+import { beginRefusal, endWithProblem, lateVerdict } from '../server/http/refusal.js';
 import { reshape } from './reshape.js';
 
 declare global {

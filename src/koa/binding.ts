@@ -1,10 +1,10 @@
 import type { Context, Next, ParameterizedContext } from 'koa';
-import type { ApiKey } from '../auth/key-record.js';
+import type { ApiKey } from '../auth/keys/record.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
-import { beginRefusal, lateVerdict, problemText } from '../server/refusal.js';
+import { beginRefusal, lateVerdict, problemText } from '../server/http/refusal.js';
 import { mountPrefix } from './mount.js';
 
 declare module 'koa' {

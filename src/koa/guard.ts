@@ -1,6 +1,6 @@
 import type { Context, Next } from 'koa';
-import { reportEscaped } from '../server/escaped-error.js';
-import type { GuardedCall } from '../server/route-guard.js';
+import type { GuardedCall } from '../server/circuit-breaker/guard.js';
+import { reportEscaped } from '../server/problem-handler.js';
 import { binding } from './binding.js';
 
 /** Runs the rest of the route, and lets the middlewares above go on as soon as it ends or times out. */

@@ -1,19 +1,19 @@
 import type { Context } from 'koa';
 import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
-import type { KeyLookup } from '../auth/key-store.js';
+import type { KeyLookup } from '../auth/keys/store.js';
 import { GatepackError } from '../core/errors.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
-import { type ApiKeyOptions, apiKeyGate } from '../server/api-key-auth.js';
-import { permissionGate, type TenantMatch, tenantGate } from '../server/authorize.js';
+import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
+import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
+import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
+import { type BreakerSource, type GuardOptions, routeGuard } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
-import { errorTranslator, type ProblemHandlerOptions } from '../server/escaped-error.js';
-import type { InputOptions } from '../server/input-options.js';
-import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/jwt-auth.js';
-import { type RateOptions, rateGate } from '../server/rate-limit.js';
-import { beginError } from '../server/refusal.js';
+import { beginError } from '../server/http/refusal.js';
+import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
+import { type RateOptions, rateGate } from '../server/rate-limit/gate.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
-import { type BreakerSource, type GuardOptions, routeGuard } from '../server/route-guard.js';
-import { inputGate } from '../server/validate-input.js';
+import { inputGate } from '../server/validate-input/gate.js';
+import type { InputOptions } from '../server/validate-input/options.js';
 import {
   answer,
   binding,
@@ -25,7 +25,7 @@ import {
 } from './binding.js';
 import { runGuarded } from './guard.js';
 
-export type { Claims } from '../auth/jwt.js';
+export type { Claims } from '../auth/jwt/verifier.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;

@@ -1,6 +1,6 @@
 import { type Awaitable, isThenable, type MaybePromise, withTimeout } from '../core/async.js';
-import { resolveBreakerOptions } from './breaker-options.js';
-import { Circuit } from './circuit.js';
+import { Circuit } from './breaker/circuit.js';
+import { resolveBreakerOptions } from './breaker/options.js';
 
 export const STORE_PAUSE_MS = 1000;
 

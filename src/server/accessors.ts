@@ -1,11 +1,11 @@
-import type { Claims } from '../auth/jwt.js';
+import type { Claims } from '../auth/jwt/verifier.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';
 import type { StandardSchema } from '../validation/schema.js';
+import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
-import { unauthenticated } from './credentials.js';
-import { signalOf } from './lifecycle.js';
+import { signalOf } from './http/lifecycle.js';
 import { stateOf } from './state.js';
 
 /** What handlers use to read the pack's results. */

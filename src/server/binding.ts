@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { ApiKey } from '../auth/key-record.js';
+import type { ApiKey } from '../auth/keys/record.js';
 import type { MaybePromise } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';

@@ -5,10 +5,10 @@ import {
   ConcurrencyLimiter,
   type ConcurrencyLimiterOptions,
   type Release,
-} from '../resilience/concurrency-limiter.js';
+} from '../resilience/limits/concurrency-limiter.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { A_BY, type By, callerIdReader } from './caller-id.js';
-import { isOver, onOver, signalOf } from './lifecycle.js';
+import { isOver, onOver, signalOf } from './http/lifecycle.js';
 
 export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOptions, Rejecting<Handler> {
   /**

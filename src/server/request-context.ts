@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { contextStorage } from '../core/context.js';
 import { checkOptions, is } from '../core/options.js';
-import { onHead } from './lifecycle.js';
+import { onHead } from './http/lifecycle.js';
 import { type RequestState, stateOf } from './state.js';
 
 export interface RequestContextOptions {

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
-import type { Claims } from '../auth/jwt.js';
+import type { Claims } from '../auth/jwt/verifier.js';
+import type { JsonLimits } from '../codec/json-hazards.js';
 import type { RequestContext, Tenant } from '../core/context.js';
-import type { JsonLimits } from '../validation/json-hazards.js';
 
 /** All that the pack knows of one request. It is one object, because each new field on Express's `req` is slow. */
 export class RequestState implements RequestContext {

@@ -1,5 +1,5 @@
-import { type KeyRecord, sealRecord } from '../auth/key-record.js';
-import type { KeyQuery } from '../auth/key-store.js';
+import { type KeyRecord, sealRecord } from '../auth/keys/record.js';
+import type { KeyQuery } from '../auth/keys/store.js';
 import { StoreError } from '../core/errors.js';
 import { is, type Rules } from '../core/options.js';
 import type { ErrorListener } from '../core/report.js';

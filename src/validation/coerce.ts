@@ -1,5 +1,5 @@
-import { readsBackChanged } from './json-hazards.js';
-import { toPointer } from './place.js';
+import { readsBackChanged } from '../codec/json-hazards.js';
+import { toPointer } from '../codec/place.js';
 import type { Checked, SchemaCheck, StandardSchema } from './schema.js';
 
 type Fields = Record<string, unknown>;

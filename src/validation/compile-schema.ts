@@ -1,9 +1,9 @@
 import type { Ajv, AnySchema, ErrorObject, Options } from 'ajv';
+import { toPointer } from '../codec/place.js';
 import type { SchemaFault } from '../core/errors.js';
 import { optionError } from '../core/options.js';
 import { type AjvCheck, compileWithAjv, toCheck } from './ajv.js';
 import { coercingAjv, coercingStandard } from './coerce.js';
-import { toPointer } from './place.js';
 import { type Checked, capped, isStandard, type Schema, type SchemaCheck, standardCheck } from './schema.js';
 
 /** Options for the pack's own ajv instances, or an instance of yours. */

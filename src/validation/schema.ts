@@ -1,8 +1,8 @@
+import { toPointer } from '../codec/place.js';
 import { type Awaitable, andThen, type MaybePromise } from '../core/async.js';
 import type { SchemaFault } from '../core/errors.js';
 import { is, rule } from '../core/options.js';
 import { shorten } from '../core/text.js';
-import { toPointer } from './place.js';
 
 interface StandardIssue {
   readonly message: string;

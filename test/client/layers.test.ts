@@ -6,7 +6,7 @@ import { ClientResponse, createClient, rateLimitLayer } from 'gatepack/client';
 import pino from 'pino';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { Lifetime } from '../../src/core/lifetime.js';
-import { Pacer } from '../../src/resilience/pacer.js';
+import { Pacer } from '../../src/resilience/limits/pacer.js';
 import { onEveryFramework } from '../support/frameworks.js';
 import { failure, json, origin } from '../support/origin.js';
 import { deferred, eventually, fakeClock, sleep } from '../support/time.js';

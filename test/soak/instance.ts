@@ -2,7 +2,7 @@
 import { subscribe } from 'gatepack';
 import { listen } from '../../examples/listen.js';
 import { openServices } from '../../examples/orders/services.js';
-import { circuitOf } from '../../src/resilience/breaker.js';
+import { circuitOf } from '../../src/resilience/breaker/breaker.js';
 
 const [framework, port] = process.argv.slice(2);
 const { DATABASE_URL: database, REDIS_URL: redisUrl, PAYMENTS_URL: paymentsUrl } = process.env;

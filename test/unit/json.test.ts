@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodeText } from '../../src/validation/charset.js';
-import { parseJson } from '../../src/validation/json.js';
-import { scanJson } from '../../src/validation/json-scan.js';
-import { parseMediaType } from '../../src/validation/media-type.js';
+import { decodeText } from '../../src/codec/charset.js';
+import { parseJson } from '../../src/codec/json.js';
+import { scanJson } from '../../src/codec/json-scan.js';
+import { parseMediaType } from '../../src/codec/media-type.js';
 import { fuzz } from '../support/fuzz.js';
 
 const limits = { maxDepth: 256, numbers: 'exact' };

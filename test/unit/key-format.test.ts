@@ -3,7 +3,7 @@ import { crc32 } from 'node:zlib';
 import fc from 'fast-check';
 import { importKey, issueKey, MemoryKeyStore } from 'gatepack';
 import { expect, test } from 'vitest';
-import { isDamaged } from '../../src/auth/key-format.js';
+import { isDamaged } from '../../src/auth/keys/format.js';
 import { fuzz } from '../support/fuzz.js';
 
 const BASE62 = '0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz';

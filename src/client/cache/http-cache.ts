@@ -13,8 +13,8 @@ import { coversError, termsOf, verdictOn } from './freshness.js';
 import { keyOf, resourceOf, variantOf } from './key.js';
 import { type CacheOptions, type CacheSettings, resolveCacheOptions } from './options.js';
 import { isConditional, type Lookup, refresh, unconditional } from './refresh.js';
+import { inTime, Shelf } from './response-store.js';
 import { serve } from './serve.js';
-import { inTime, Shelf } from './shelf.js';
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY']);
 /** Only the origin can judge these. */

@@ -9,8 +9,8 @@ import type { Fetched, Flight } from './flights.js';
 import { birthOf, keepUntil, mayStore } from './freshness.js';
 import { type Key, variantOf, wasAltered } from './key.js';
 import type { CacheSettings, Policy } from './options.js';
+import { inTime, type Shelf } from './response-store.js';
 import { storableHeaders, updatedHeaders } from './serve.js';
-import { inTime, type Shelf } from './shelf.js';
 
 /** What the cache knows of one request. */
 export interface Lookup {

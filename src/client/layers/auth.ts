@@ -4,7 +4,7 @@ import { checkOptions, is, optionError, required, secret } from '../../core/opti
 import { TokenError } from '../errors.js';
 import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request.js';
 import { basicCredentials, clientCredentials, type OAuth2Options } from './oauth2.js';
-import { A_TOKEN, type FetchToken, type Token, TokenKeeper } from './token-keeper.js';
+import { A_TOKEN, type FetchToken, type Token, TokenKeeper } from './token-cache.js';
 
 /** Its token serves every call of the client, so it must not depend on who is calling. */
 export type TokenProvider = (wanted: { scopes: readonly string[]; signal: AbortSignal }) => Awaitable<Token>;

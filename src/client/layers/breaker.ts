@@ -1,10 +1,10 @@
 import { TimeoutError } from '../../core/errors.js';
 import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
-import { CircuitBreaker, circuitOf } from '../../resilience/breaker.js';
-import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker-options.js';
-import { classified, markOf } from '../../resilience/outcome.js';
-import { BreakerRegistry } from '../../resilience/registry.js';
+import { CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
+import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker/options.js';
+import { classified, markOf } from '../../resilience/breaker/outcome.js';
+import { BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { about, InvalidResponseError, NetworkError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
 

@@ -4,7 +4,7 @@ import {
   ConcurrencyLimiter,
   type ConcurrencyLimiterOptions,
   type Release,
-} from '../../resilience/concurrency-limiter.js';
+} from '../../resilience/limits/concurrency-limiter.js';
 import { endOfWait } from '../errors.js';
 import type { Layer } from '../request.js';
 import { whenFinished } from '../response.js';

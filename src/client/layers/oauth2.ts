@@ -6,7 +6,7 @@ import { A_URL, encodeFields, parseUrl } from '../url.js';
 import { attemptLayer } from './attempt.js';
 import { breakerLayer } from './breaker.js';
 import { retryLayer } from './retry.js';
-import type { FetchToken } from './token-keeper.js';
+import type { FetchToken } from './token-cache.js';
 
 export interface OAuth2Options {
   tokenUrl: string | URL;

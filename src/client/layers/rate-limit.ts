@@ -1,5 +1,5 @@
 import { checkOptions, is, required } from '../../core/options.js';
-import { Pacer } from '../../resilience/pacer.js';
+import { Pacer } from '../../resilience/limits/pacer.js';
 import { endOfWait } from '../errors.js';
 import type { Layer } from '../request.js';
 import type { ClientResponse } from '../response.js';

@@ -1,4 +1,4 @@
-import type { KeyRecord } from '../../auth/key-record.js';
+import type { KeyRecord } from '../../auth/keys/record.js';
 import {
   BaseKeyStore,
   type KeyQuery,
@@ -7,7 +7,7 @@ import {
   keyExists,
   type Revision,
   WATCH,
-} from '../../auth/key-store.js';
+} from '../../auth/keys/store.js';
 import { withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required, rule, secret } from '../../core/options.js';

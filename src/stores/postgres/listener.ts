@@ -1,9 +1,9 @@
 import type { EventEmitter } from 'node:events';
-import type { KeyWatcher } from '../../auth/key-store.js';
+import type { KeyWatcher } from '../../auth/keys/store.js';
 import { noop, withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { type ErrorListener, report } from '../../core/report.js';
-import { exponentialBackoff } from '../../resilience/backoff.js';
+import { exponentialBackoff } from '../../resilience/retry/backoff.js';
 import { CHANNEL } from './migrations.js';
 import type { PostgresPool, Queryable } from './pool.js';
 

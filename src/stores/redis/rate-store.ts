@@ -4,7 +4,7 @@ import {
   type RateLimitResult,
   type RateLimitStore,
   TOKEN_SLACK,
-} from '../../resilience/rate-store.js';
+} from '../../resilience/limits/rate-store.js';
 import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
 
 // Format 1: "<tokens used> <when, in ms>". A bucket expires when it would be full again. A refusal writes nothing.

@@ -4,9 +4,14 @@ import { SetupError, StoreError } from '../../core/errors.js';
 import { Lru } from '../../core/lru.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
-import { type CircuitBreaker, circuitOf } from '../../resilience/breaker.js';
-import { A_REGISTRY, type BreakerRegistry, type RegistryWatcher, watchersOf } from '../../resilience/registry.js';
-import { Board, type Notice } from './breaker-board.js';
+import { type CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
+import {
+  A_REGISTRY,
+  type BreakerRegistry,
+  type RegistryWatcher,
+  watchersOf,
+} from '../../resilience/breaker/registry.js';
+import { Board, type Notice } from './breaker-table.js';
 import { Connection, DEFAULT_KEY_PREFIX, type RedisClient, type Subscription } from './connection.js';
 import { type Member, SharedCircuit } from './shared-circuit.js';
 

@@ -1,6 +1,6 @@
 import { steadyClock } from '../../core/clock.js';
-import type { Circuit, Fleet } from '../../resilience/circuit.js';
-import type { Board, Decision, Notice } from './breaker-board.js';
+import type { Circuit, Fleet } from '../../resilience/breaker/circuit.js';
+import type { Board, Decision, Notice } from './breaker-table.js';
 
 /** What the circuits of one instance have in common. */
 export interface Member {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import type { KeyRecord } from '../../auth/key-record.js';
-import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from '../../auth/key-store.js';
+import type { KeyRecord } from '../../auth/keys/record.js';
+import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from '../../auth/keys/store.js';
 import { StoreError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { quote } from '../../core/text.js';

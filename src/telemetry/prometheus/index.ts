@@ -3,7 +3,7 @@ import { isLimitCode } from '../../core/errors.js';
 import type { CircuitState, ClientCallInfo, GatepackEvent } from '../../core/events.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { subscribe } from '../../core/subscribe.js';
-import { A_REGISTRY, type BreakerRegistry } from '../../resilience/registry.js';
+import { A_REGISTRY, type BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { bounded, OTHER, templateOf } from '../labels.js';
 import { createInstruments, DURATIONS } from './instruments.js';
 

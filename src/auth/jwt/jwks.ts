@@ -1,0 +1,105 @@
+import { createLocalJWKSet, createRemoteJWKSet, errors, type JSONWebKeySet, type JWSHeaderParameters } from 'jose';
+import type { Clock } from '../../core/clock.js';
+import { AuthUnavailableError } from '../../core/errors.js';
+import type { ErrorListener } from '../../core/report.js';
+import type { Candidates, KeySource, VerifyingKey } from './keys.js';
+
+export interface JwksSettings {
+  readonly maxAgeMs: number;
+  readonly graceMs: number;
+  readonly cooldownMs: number;
+  readonly timeoutMs: number;
+  readonly clock: Clock;
+}
+
+interface KeySet {
+  readonly text: string;
+  readonly find: ReturnType<typeof createLocalJWKSet>;
+  fetchedAt: number;
+}
+
+/** An identity provider's published keys. jose fetches and selects them; when to fetch is decided here. */
+export class Jwks implements KeySource {
+  readonly #remote: ReturnType<typeof createRemoteJWKSet>;
+  readonly #settings: JwksSettings;
+  #set: KeySet | undefined;
+  #fetching: Promise<void> | undefined;
+  #triedAt = -Infinity;
+  /** Why the last fetch failed, if it did. */
+  #outage: AuthUnavailableError | undefined;
+
+  constructor(url: URL, settings: JwksSettings) {
+    this.#remote = createRemoteJWKSet(url, { timeoutDuration: Math.ceil(Math.min(settings.timeoutMs, 300_000)) });
+    this.#settings = settings;
+  }
+
+  get edition(): object | undefined {
+    return this.#age() < this.#settings.maxAgeMs ? this.#set : undefined;
+  }
+
+  async keysFor(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates> {
+    const { maxAgeMs, graceMs } = this.#settings;
+    if (this.#age() >= maxAgeMs) {
+      const refreshed = this.#refresh(onError);
+      // Once the provider is known to be down, requests do not queue behind each new try.
+      if (this.#outage === undefined || this.#age() >= maxAgeMs + graceMs) await refreshed;
+      if (this.#outage !== undefined && this.#age() >= maxAgeMs + graceMs) throw this.#outage;
+    }
+    const found = await this.#matching(header, onError);
+    if (found.keys.length > 0) return found;
+
+    // The provider may have begun to use a new key.
+    await this.#refresh(onError);
+    if (this.#outage !== undefined) throw this.#outage;
+    return this.#matching(header, onError);
+  }
+
+  async #matching(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates> {
+    const edition = this.#set as KeySet;
+    const keys: VerifyingKey[] = [];
+    try {
+      keys.push(await edition.find(header));
+    } catch (error) {
+      if (error instanceof errors.JWKSMultipleMatchingKeys) for await (const key of error) keys.push(key);
+      else if (!(error instanceof errors.JWKSNoMatchingKey))
+        throw unavailable('holds a key that is not usable', error, onError);
+    }
+    return { keys, edition };
+  }
+
+  #age(): number {
+    return this.#settings.clock.now() - (this.#set?.fetchedAt ?? -Infinity);
+  }
+
+  // The cooldown keeps tokens with made-up key ids from turning into requests to the provider.
+  #refresh(onError: ErrorListener): Promise<void> | undefined {
+    const { clock, cooldownMs, maxAgeMs } = this.#settings;
+    const sinceLastTry = Math.abs(clock.now() - this.#triedAt);
+    if (this.#fetching === undefined && sinceLastTry >= Math.min(cooldownMs, maxAgeMs))
+      this.#fetching = this.#fetch(onError);
+    return this.#fetching;
+  }
+
+  async #fetch(onError: ErrorListener): Promise<void> {
+    const { clock } = this.#settings;
+    try {
+      await this.#remote.reload();
+      const published = this.#remote.jwks() as JSONWebKeySet;
+      const text = JSON.stringify(published);
+      // An unchanged set stays the same edition, so the tokens that it verified stay cached.
+      if (text === this.#set?.text) this.#set.fetchedAt = clock.now();
+      else this.#set = { text, find: createLocalJWKSet(published), fetchedAt: clock.now() };
+      this.#outage = undefined;
+    } catch (cause) {
+      this.#outage = unavailable('could not be fetched', cause, onError);
+    }
+    this.#triedAt = clock.now();
+    this.#fetching = undefined;
+  }
+}
+
+function unavailable(what: string, cause: unknown, onError: ErrorListener): AuthUnavailableError {
+  const error = new AuthUnavailableError('jwks_unavailable', `The key set at jwksUri ${what}.`, cause);
+  onError(error);
+  return error;
+}

@@ -1,0 +1,89 @@
+import { createPublicKey, createSecretKey, type JsonWebKey, KeyObject, type webcrypto } from 'node:crypto';
+import { types } from 'node:util';
+import type { CryptoKey, JWSHeaderParameters } from 'jose';
+import { optionError } from '../../core/options.js';
+import type { ErrorListener } from '../../core/report.js';
+
+export type VerifyingKey = KeyObject | CryptoKey;
+export type Secret = string | Uint8Array;
+export type PublicKey = string | Uint8Array | KeyObject | webcrypto.CryptoKey | JsonWebKey;
+
+/** The keys that may have signed a token. */
+export interface Candidates {
+  readonly keys: readonly VerifyingKey[];
+  readonly edition: object;
+}
+
+export interface KeySource {
+  /** Stands for the present keys. `undefined` while they are due to be fetched again. */
+  readonly edition: object | undefined;
+  /** `onError` hears of a failed fetch, even one that the last good keys cover for. */
+  keysFor(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates>;
+}
+
+const RSA = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'];
+const EDWARDS = ['EdDSA', 'Ed25519'];
+const CURVES: Record<string, string> = { prime256v1: 'ES256', secp384r1: 'ES384', secp521r1: 'ES512' };
+
+export const PUBLIC_KEY_ALGORITHMS = [...RSA, ...Object.values(CURVES), ...EDWARDS];
+
+/** Keys that were given as options. */
+export class FixedKeys implements KeySource {
+  readonly edition = this;
+  readonly #keys: readonly KeyObject[];
+
+  constructor(keys: readonly KeyObject[]) {
+    this.#keys = keys;
+  }
+
+  /** Every algorithm that one of the keys can check. */
+  get possibleAlgorithms(): string[] {
+    return [...new Set(this.#keys.flatMap(algorithmsOf))];
+  }
+
+  /** The usual algorithm for each key. */
+  get defaultAlgorithms(): string[] {
+    return this.#keys.flatMap((key) => (key.asymmetricKeyType === 'ed25519' ? EDWARDS : algorithmsOf(key).slice(0, 1)));
+  }
+
+  async keysFor({ alg = '' }: JWSHeaderParameters): Promise<Candidates> {
+    return { keys: this.#keys.filter((key) => algorithmsOf(key).includes(alg)), edition: this };
+  }
+}
+
+export function readSecret(secret: Secret): KeyObject {
+  const bytes = Buffer.from(secret);
+  // Anybody who knows a public key could sign with it if it were taken for a secret.
+  if (bytes.includes('-----BEGIN')) throw optionError('jwtAuth', 'secret is a PEM key. Give it as key instead.');
+  if (bytes.length < 32) throw optionError('jwtAuth', 'secret must be at least 32 bytes long (RFC 7518, section 3.2).');
+  return createSecretKey(bytes);
+}
+
+export function readPublicKey(given: PublicKey): KeyObject {
+  let key: KeyObject;
+  try {
+    key = toPublicKey(given);
+  } catch {
+    // The cause is dropped: Node's message can quote the value.
+    throw optionError('jwtAuth', 'key must be a public key: PEM text, a JWK, a KeyObject or a CryptoKey.');
+  }
+  if (algorithmsOf(key).length > 0) return key;
+  throw optionError('jwtAuth', 'key must be RSA of at least 2048 bits, P-256, P-384, P-521 or Ed25519.');
+}
+
+function toPublicKey(given: PublicKey): KeyObject {
+  // Environment files often hold a PEM on one line, with its line breaks written out.
+  if (typeof given === 'string') return createPublicKey(given.replaceAll('\\n', '\n').trim());
+  if (given instanceof Uint8Array) return createPublicKey(Buffer.from(given));
+  const key = types.isCryptoKey(given) ? KeyObject.from(given) : given;
+  if (key instanceof KeyObject) return key.type === 'public' ? key : createPublicKey(key);
+  return createPublicKey({ key: key as JsonWebKey, format: 'jwk' });
+}
+
+function algorithmsOf(key: KeyObject): string[] {
+  if (key.type === 'secret') return ['HS256', 'HS384', 'HS512'];
+  const { modulusLength = 0, namedCurve = '' } = key.asymmetricKeyDetails ?? {};
+  if (key.asymmetricKeyType === 'rsa') return modulusLength >= 2048 ? RSA : [];
+  if (key.asymmetricKeyType === 'ed25519') return EDWARDS;
+  return [CURVES[namedCurve] ?? []].flat();
+}

@@ -1,0 +1,114 @@
+import type { Awaitable, MaybePromise } from '../../core/async.js';
+import { SetupError } from '../../core/errors.js';
+import { checkValue } from '../../core/options.js';
+import { KeyCache, type KeyCacheOptions } from './cache.js';
+import type { KeyRecord } from './record.js';
+import {
+  A_KEY_LOOKUP,
+  BaseKeyStore,
+  type KeyChanges,
+  type KeyPage,
+  type KeyQuery,
+  type KeyRow,
+  type KeyStore,
+  type KeyWatch,
+  type Successor,
+  WATCH,
+} from './store.js';
+
+export type { KeyCacheOptions };
+
+/**
+ * Answers look-ups from memory, and passes everything else to the store that it wraps.
+ * Over PostgreSQL it hears of every change, wherever it was made.
+ */
+export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
+  readonly #store: Partial<KeyStore>;
+  readonly #cache: KeyCache<Row>;
+  readonly #watch: KeyWatch | undefined;
+
+  constructor(store: { findByHash(hash: string): Awaitable<Row | null | undefined> }, options: KeyCacheOptions = {}) {
+    checkValue('CachedKeyStore', 'store', store, A_KEY_LOOKUP);
+    let starting: Promise<void> | undefined;
+    // What is read before the listening starts could change unheard.
+    const load = (hash: string) => starting?.then(() => store.findByHash(hash)) ?? store.findByHash(hash);
+    this.#store = store as Partial<KeyStore>;
+    this.#cache = new KeyCache(load, options);
+    this.#watch = store instanceof BaseKeyStore ? store[WATCH](this.#cache) : undefined;
+    starting = this.#watch?.ready?.then(() => {
+      starting = undefined;
+    });
+  }
+
+  /** Synchronous on a hit. */
+  findByHash(hash: string): MaybePromise<Row | undefined> {
+    return this.#cache.find(hash);
+  }
+
+  /** Forgets one key, or all of them. Call it when you change a table of your own. */
+  invalidate(hash?: string): void {
+    if (hash === undefined) this.#cache.clear();
+    else this.#cache.changed(hash);
+  }
+
+  markUsed(id: string): unknown {
+    return this.#store.markUsed?.(id);
+  }
+
+  async get(id: string): Promise<KeyRecord | undefined> {
+    return this.#able('get').get(id);
+  }
+
+  async list(query?: KeyQuery): Promise<KeyPage> {
+    return this.#able('list').list(query);
+  }
+
+  create(records: KeyRecord | readonly KeyRecord[]): Promise<void> {
+    return this.#write('create', (store) => store.create(records));
+  }
+
+  update(id: string, changes: KeyChanges): Promise<KeyRecord> {
+    return this.#write('update', (store) => store.update(id, changes));
+  }
+
+  disable(id: string): Promise<KeyRecord> {
+    return this.#write('disable', (store) => store.disable(id));
+  }
+
+  enable(id: string): Promise<KeyRecord> {
+    return this.#write('enable', (store) => store.enable(id));
+  }
+
+  revoke(id: string): Promise<KeyRecord> {
+    return this.#write('revoke', (store) => store.revoke(id));
+  }
+
+  rotate(id: string, successor: Successor, graceMs: number): Promise<KeyRecord> {
+    return this.#write('rotate', (store) => store.rotate(id, successor, graceMs));
+  }
+
+  delete(id: string): Promise<boolean> {
+    return this.#write('delete', (store) => store.delete(id));
+  }
+
+  /** Closes the wrapped store too. */
+  async close(): Promise<void> {
+    this.#watch?.stop();
+    this.#cache.lost();
+    await this.#store.close?.();
+  }
+
+  async #write<T>(method: keyof KeyStore, write: (store: KeyStore) => Promise<T>): Promise<T> {
+    try {
+      return await write(this.#able(method));
+    } finally {
+      // The pack's own stores have said which key it was.
+      if (this.#watch === undefined) this.#cache.clear();
+    }
+  }
+
+  #able(method: keyof KeyStore): KeyStore {
+    if (typeof this.#store[method] === 'function') return this.#store as KeyStore;
+    throw new SetupError('invalid_setup', `CachedKeyStore: the store that it wraps has no ${method} method.`);
+  }
+}

@@ -1,0 +1,67 @@
+import { type KeyRecord, sealRecord } from './record.js';
+import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from './store.js';
+
+const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
+
+/** Keys that last as long as the process: for tests, and for keys that you import at start-up. */
+export class MemoryKeyStore extends BaseKeyStore {
+  readonly #byId = new Map<string, { record: KeyRecord; usedAt?: number }>();
+  readonly #byHash = new Map<string, KeyRecord>();
+
+  findByHash(hash: string): KeyRecord | undefined {
+    return this.#byHash.get(hash);
+  }
+
+  markUsed(id: string): void {
+    const entry = this.#byId.get(id);
+    if (entry !== undefined) entry.usedAt = Date.now();
+  }
+
+  /** There is nothing to release, and the keys stay. */
+  async close(): Promise<void> {}
+
+  protected insert(records: readonly KeyRecord[]): void {
+    const distinct = (field: 'id' | 'hash') => new Set(records.map((record) => record[field])).size === records.length;
+    const taken = records.some(({ id, hash }) => this.#byId.has(id) || this.#byHash.has(hash));
+    if (taken || !distinct('id') || !distinct('hash')) throw keyExists();
+    for (const record of records) this.#put(record);
+  }
+
+  protected select(query: KeyQuery & { limit: number }): KeyRecord[] {
+    const { cursor = '', limit } = query;
+    const matches = (key: KeyRecord) =>
+      key.id > cursor && SCOPES.every((scope) => query[scope] === undefined || query[scope] === key[scope]);
+    const ids = [...this.#byHash.values()].filter(matches).map((key) => key.id);
+    return ids
+      .sort()
+      .slice(0, limit)
+      .map((id) => this.read(id) as KeyRecord);
+  }
+
+  protected modify(id: string, revise: (current: KeyRecord) => Revision): Revision | undefined {
+    const current = this.read(id);
+    if (current === undefined) return undefined;
+    const [revised, added] = revise(current);
+    if (added !== undefined) this.insert([added]);
+    this.#put(revised);
+    return [revised, added];
+  }
+
+  protected remove(id: string): string | undefined {
+    const hash = this.#byId.get(id)?.record.hash;
+    this.#byId.delete(id);
+    if (hash !== undefined) this.#byHash.delete(hash);
+    return hash;
+  }
+
+  #put(source: KeyRecord): void {
+    const record = sealRecord(source);
+    this.#byId.set(record.id, { record, usedAt: record.lastUsedAt?.getTime() });
+    this.#byHash.set(record.hash, record);
+  }
+
+  protected read(id: string): KeyRecord | undefined {
+    const { record, usedAt } = this.#byId.get(id) ?? {};
+    return record && sealRecord({ ...record, lastUsedAt: usedAt === undefined ? undefined : new Date(usedAt) });
+  }
+}

@@ -1,0 +1,89 @@
+import { isThenable, type MaybePromise, withTimeout } from '../../core/async.js';
+import type { Clock } from '../../core/clock.js';
+import type { Tenant } from '../../core/context.js';
+import { AuthUnavailableError } from '../../core/errors.js';
+import { createTenant, readId } from '../tenant.js';
+import { hashKey, isDamaged } from './format.js';
+import type { ApiKey } from './record.js';
+import type { KeyLookup, KeyRow } from './store.js';
+
+export type KeyFault =
+  'api_key_malformed' | 'api_key_unknown' | 'api_key_revoked' | 'api_key_inactive' | 'api_key_expired';
+
+/** The caller, the reason that there is none, or the reason that nobody can tell. */
+export type KeyVerdict = { tenant: Tenant; apiKey: ApiKey } | KeyFault | AuthUnavailableError;
+
+export interface VerifySettings {
+  readonly prefix: string;
+  readonly timeoutMs: number;
+  readonly clock: Clock;
+}
+
+/** Never throws or rejects, and makes no promise if the store made none. */
+export function verifyKey(store: KeyLookup, key: string, settings: VerifySettings): MaybePromise<KeyVerdict> {
+  if (isDamaged(key, settings.prefix)) return 'api_key_malformed';
+  try {
+    const row = store.findByHash(hashKey(key));
+    if (!isThenable(row)) return judge(row, settings.clock);
+    return withTimeout(row, settings.timeoutMs, 'The look-up').then(
+      (found) => judge(found, settings.clock),
+      storeFailed,
+    );
+  } catch (cause) {
+    return storeFailed(cause);
+  }
+}
+
+function storeFailed(cause: unknown): AuthUnavailableError {
+  return new AuthUnavailableError('key_store_unavailable', 'The key store failed.', cause);
+}
+
+function judge(row: KeyRow | null | undefined, clock: Clock): KeyVerdict {
+  if (row == null) return 'api_key_unknown';
+  try {
+    const revokedAt = readDate(row.revokedAt, 'revokedAt');
+    const expiresAt = readDate(row.expiresAt, 'expiresAt');
+    // Not compared with the clock: a revocation by a machine that runs ahead must hold at once.
+    if (revokedAt !== undefined) return 'api_key_revoked';
+    if (row.active !== undefined && row.active !== true && row.active !== 1) return 'api_key_inactive';
+    if (expiresAt !== undefined && expiresAt.getTime() <= clock.now()) return 'api_key_expired';
+    const tenant = tenants.get(row) ?? tenantOf(row);
+    return { tenant, apiKey: viewOf(row, tenant, expiresAt) };
+  } catch (cause) {
+    return new AuthUnavailableError('key_store_unavailable', 'The key store returned a row that is not valid.', cause);
+  }
+}
+
+const tenants = new WeakMap<KeyRow, Tenant>();
+
+function tenantOf(row: KeyRow): Tenant {
+  const tenant = createTenant(row, readId(row.id, 'id'));
+  // A row that cannot change always gives this tenant, which is frozen itself.
+  if (Object.isFrozen(row) && tenant.permissions === row.permissions) tenants.set(row, tenant);
+  return tenant;
+}
+
+// Each request has its own copy, Dates included, so a handler cannot reach what the store holds.
+function viewOf(row: KeyRow, tenant: Tenant, expiresAt: Date | undefined): ApiKey {
+  return {
+    id: tenant.apiKeyId ?? '',
+    name: row.name ?? '',
+    displayPrefix: row.displayPrefix ?? '',
+    companyId: tenant.companyId,
+    orgId: tenant.orgId,
+    projectId: tenant.projectId,
+    permissions: tenant.permissions,
+    active: true,
+    createdAt: readDate(row.createdAt, 'createdAt') ?? new Date(0),
+    expiresAt,
+    lastUsedAt: readDate(row.lastUsedAt, 'lastUsedAt'),
+    replacedBy: row.replacedBy ?? undefined,
+  };
+}
+
+function readDate(value: KeyRow['expiresAt'], field: string): Date | undefined {
+  if (value == null) return undefined;
+  const date = new Date(value instanceof Date ? value.getTime() : value);
+  if (Number.isNaN(date.getTime())) throw new TypeError(`${field} must be a Date, ISO text or epoch milliseconds.`);
+  return date;
+}

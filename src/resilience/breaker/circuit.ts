@@ -1,0 +1,255 @@
+import { CallbackError, CircuitOpenError } from '../../core/errors.js';
+import { events, type Outcome, type StateChange } from '../../core/events.js';
+import { checkValue, is, required } from '../../core/options.js';
+import { callSafely, report } from '../../core/report.js';
+import type { BreakerSettings } from './options.js';
+import type { Counts, Judge } from './trip.js';
+
+type Closed = { readonly state: 'closed'; readonly forced: boolean; judge: Judge; clearAt: number };
+type Open = { readonly state: 'open'; readonly forced: boolean; readonly until: number };
+type HalfOpen = { readonly state: 'half-open'; readonly forced: false; readonly probes: Set<Ticket> };
+
+/** Each transition makes a new phase, so a phase's identity serves as its generation number. */
+type Phase = Closed | Open | HalfOpen;
+
+/** An admitted call. Its holder settles it once. */
+export interface Ticket {
+  readonly phase: Phase;
+  /** `undefined` where nothing needs the call's duration. */
+  readonly startedAt: number | undefined;
+}
+
+/** The other instances that share a circuit. It answers from memory. */
+export interface Fleet {
+  readonly online: boolean;
+  mayProbe(): boolean;
+  /** This instance opened or closed the circuit. */
+  changed(manual: boolean): void;
+}
+
+/** A state that another instance decided on. */
+export interface SharedState {
+  readonly open: boolean;
+  readonly forced: boolean;
+  readonly leftMs: number;
+  readonly openings: number;
+}
+
+const noCounts = () => ({
+  requests: 0,
+  totalSuccesses: 0,
+  totalFailures: 0,
+  consecutiveSuccesses: 0,
+  consecutiveFailures: 0,
+});
+
+/** The breaker's state machine. It has no timers: time takes effect when the state is read. */
+export class Circuit {
+  readonly settings: BreakerSettings;
+  readonly listeners = new Set<(change: StateChange) => void>();
+  fleet: Fleet | undefined;
+  /** For the status page, which cannot go by events: two registries may each have a breaker of one name. */
+  onCall: ((outcome: Outcome | 'refused') => void) | undefined;
+  #phase: Phase;
+  #counts = noCounts();
+  /** How often the circuit has opened since it was last closed. */
+  #openings = 0;
+  readonly #untold: StateChange[] = [];
+  readonly #probeRefusals = new WeakSet<object>();
+
+  constructor(settings: BreakerSettings) {
+    this.settings = settings;
+    this.#phase = this.#closed(false);
+    if (settings.onStateChange !== undefined) this.listeners.add(settings.onStateChange);
+  }
+
+  get phase(): Phase {
+    const phase = this.#phase;
+    if (phase.state === 'closed') {
+      if (phase.clearAt !== Infinity) this.#clearIfDue(phase);
+    } else if (phase.state === 'open' && this.settings.clock.now() >= phase.until) {
+      this.#enter({ state: 'half-open', forced: false, probes: new Set() }, 'cooled');
+    }
+    // Read again, since a listener may have moved the circuit on.
+    return this.#phase;
+  }
+
+  get counts(): Counts {
+    void this.phase;
+    return { ...this.#counts };
+  }
+
+  get retryAfterMs(): number {
+    const phase = this.phase;
+    if (phase.state !== 'open') return 0;
+    return phase.forced ? this.settings.openDurationMs : Math.max(0, phase.until - this.settings.clock.now());
+  }
+
+  admit(timed = this.settings.trip.timed): Ticket | undefined {
+    const phase = this.phase;
+    if (phase.state === 'closed') return { phase, startedAt: timed ? this.settings.clock.now() : undefined };
+    const ticket = phase.state === 'half-open' ? this.#admitProbe(phase) : undefined;
+    if (ticket === undefined) this.#publish('refused');
+    return ticket;
+  }
+
+  /** The error for a call that was not admitted. */
+  refusal(): CircuitOpenError {
+    const error = new CircuitOpenError(this.settings.name, this.retryAfterMs);
+    if (this.#phase.state === 'half-open') this.#probeRefusals.add(error);
+    return error;
+  }
+
+  /**
+   * Whether the error is this circuit's own, from when its probes were taken. Names cannot tell: they may be shared.
+   */
+  lackedProbeFor(error: unknown): boolean {
+    return this.#probeRefusals.has(error as object);
+  }
+
+  settle(ticket: Ticket, outcome: Outcome): void {
+    this.#publish(outcome);
+    const { phase } = ticket;
+    if (phase !== this.#phase) return;
+    if (phase.state === 'half-open' && !phase.probes.delete(ticket)) return;
+    if (outcome !== 'ignore')
+      this.#count(outcome === 'failure', this.settings.trip.timed === true && this.isSlow(ticket));
+  }
+
+  /** Counts a call that was made without a ticket. */
+  record(outcome: 'success' | 'failure'): void {
+    this.#publish(outcome);
+    if (this.phase.state !== 'open') this.#count(outcome === 'failure', false);
+  }
+
+  isSlow({ startedAt }: Ticket): boolean {
+    return startedAt !== undefined && this.settings.clock.now() - startedAt >= this.settings.slowCallMs;
+  }
+
+  close(reason: StateChange['reason'], forced = false): void {
+    this.#openings = 0;
+    this.#enter(this.#closed(forced), reason);
+  }
+
+  forceOpen(): void {
+    this.#enter({ state: 'open', forced: true, until: Infinity }, 'forced');
+  }
+
+  get shared(): SharedState {
+    const phase = this.#phase;
+    const leftMs = phase.state === 'open' && !phase.forced ? Math.max(0, phase.until - this.settings.clock.now()) : 0;
+    return { open: phase.state !== 'closed', forced: phase.forced, leftMs, openings: this.#openings };
+  }
+
+  /** Whether a probe is under way that has not expired. */
+  get probing(): boolean {
+    const phase = this.#phase;
+    const since = this.settings.clock.now() - this.settings.probeTimeoutMs;
+    return phase.state === 'half-open' && [...phase.probes].some((probe) => (probe.startedAt as number) > since);
+  }
+
+  adopt({ open, forced, leftMs, openings }: SharedState): void {
+    const { state, forced: wasForced } = this.#phase;
+    this.#openings = openings;
+    if (!open) {
+      if (state !== 'closed' || wasForced !== forced) this.close('shared', forced);
+    } else if (forced || leftMs > 0 || state !== 'half-open') {
+      this.#enter({ state: 'open', forced, until: forced ? Infinity : this.settings.clock.now() + leftMs }, 'shared');
+    }
+  }
+
+  #admitProbe(phase: HalfOpen): Ticket | undefined {
+    if (this.fleet?.mayProbe() === false) return undefined;
+    const { maxProbes, probeTimeoutMs, clock } = this.settings;
+    const now = clock.now();
+    if (phase.probes.size >= maxProbes) {
+      const [oldest] = phase.probes as Iterable<Ticket> as [Ticket];
+      if (now - (oldest.startedAt as number) < probeTimeoutMs) return undefined;
+      phase.probes.delete(oldest);
+    }
+    const ticket = { phase, startedAt: now };
+    phase.probes.add(ticket);
+    return ticket;
+  }
+
+  #count(failed: boolean, slow: boolean): void {
+    const phase = this.phase;
+    const counts = this.#counts;
+    counts.requests++;
+    if (failed) {
+      counts.totalFailures++;
+      counts.consecutiveFailures++;
+      counts.consecutiveSuccesses = 0;
+    } else {
+      counts.totalSuccesses++;
+      counts.consecutiveSuccesses++;
+      counts.consecutiveFailures = 0;
+    }
+
+    if (phase.state === 'closed') {
+      if (!phase.forced && phase.judge(counts, failed, slow) && phase === this.#phase) this.#open('tripped');
+    } else if (failed || slow) {
+      this.#open('probe_failed');
+    } else if (counts.consecutiveSuccesses >= this.settings.successThreshold) {
+      this.close('recovered');
+    }
+  }
+
+  #open(reason: StateChange['reason']): void {
+    this.#openings++;
+    this.#enter({ state: 'open', forced: false, until: this.settings.clock.now() + this.#openTime() }, reason);
+  }
+
+  #openTime(): number {
+    const { openBackoff, openDurationMs } = this.settings;
+    if (openBackoff === undefined) return openDurationMs;
+    try {
+      const ms = openBackoff(this.#openings);
+      checkValue('openBackoff', 'the result', ms, required(is.durationOrZero));
+      return ms;
+    } catch (cause) {
+      report(new CallbackError('The breaker option openBackoff', cause));
+      return openDurationMs;
+    }
+  }
+
+  #closed(forced: boolean): Closed {
+    const { trip, clock, countsIntervalMs } = this.settings;
+    const clearAt = countsIntervalMs === undefined ? Infinity : clock.now() + countsIntervalMs;
+    return { state: 'closed', forced, judge: trip.start(clock), clearAt };
+  }
+
+  // The phase stays the same: failures that take longer than the interval must still count.
+  #clearIfDue(phase: Closed): void {
+    const { trip, clock, countsIntervalMs = Infinity } = this.settings;
+    const late = clock.now() - phase.clearAt;
+    if (late < 0) return;
+    phase.clearAt += (Math.floor(late / countsIntervalMs) + 1) * countsIntervalMs;
+    phase.judge = trip.start(clock);
+    this.#counts = noCounts();
+  }
+
+  #enter(phase: Phase, reason: StateChange['reason']): void {
+    const from = this.#phase.state;
+    this.#phase = phase;
+    this.#counts = noCounts();
+    if (reason !== 'shared' && reason !== 'cooled') this.fleet?.changed(reason === 'forced' || reason === 'reset');
+    if (from !== phase.state) this.#tell({ name: this.settings.name, from, to: phase.state, reason, at: new Date() });
+  }
+
+  // A change that a listener causes waits its turn, so that every listener hears the changes in order.
+  #tell(change: StateChange): void {
+    if (this.#untold.push(change) > 1) return;
+    for (const next of this.#untold) {
+      if (events.hasSubscribers) events.publish({ type: 'breaker_state', ...next });
+      for (const listener of [...this.listeners]) callSafely('onStateChange', listener, next);
+    }
+    this.#untold.length = 0;
+  }
+
+  #publish(outcome: Outcome | 'refused'): void {
+    this.onCall?.(outcome);
+    if (events.hasSubscribers)
+      events.publish({ type: 'breaker_call', name: this.settings.name, outcome, state: this.#phase.state });
+  }
+}

@@ -1,0 +1,109 @@
+import { SetupError } from '../../core/errors.js';
+import { Lru } from '../../core/lru.js';
+import { checkOptions, checkValue, definedOnly, is, required, rule } from '../../core/options.js';
+import { quote } from '../../core/text.js';
+import { CircuitBreaker } from './breaker.js';
+import { BREAKER_RULES, type BreakerOptions } from './options.js';
+
+export interface RegistryOptions {
+  /** Options for each breaker that `getOrCreate` makes. */
+  defaults?: Omit<BreakerOptions, 'name'>;
+  /**
+   * How many breakers `getOrCreate` keeps. Those given to `register` are kept besides, and never dropped.
+   * @default 1000
+   */
+  maxSize?: number;
+}
+
+/** How far a full registry looks for a breaker that it can drop without forgetting an outage. */
+const EVICTION_SCAN = 32;
+
+export const A_BREAKER = rule('a CircuitBreaker', (value) => value instanceof CircuitBreaker);
+
+export interface RegistryWatcher {
+  added(breaker: CircuitBreaker): void;
+  removed(breaker: CircuitBreaker): void;
+}
+
+export const A_REGISTRY = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
+
+/** Who hears of a registry's comings and goings, for the rest of the pack. */
+export let watchersOf: (registry: BreakerRegistry) => Set<RegistryWatcher>;
+
+/** Breakers by name, with a bound, so that names may come from outside: a tenant, a host. */
+export class BreakerRegistry {
+  readonly #defaults: BreakerOptions;
+  readonly #maxSize: number;
+  readonly #registered = new Map<string, CircuitBreaker>();
+  readonly #created = new Lru<string, CircuitBreaker>();
+  readonly #watchers = new Set<RegistryWatcher>();
+
+  static {
+    watchersOf = (registry) => registry.#watchers;
+  }
+
+  constructor(options: RegistryOptions = {}) {
+    checkOptions('BreakerRegistry', options, { defaults: is.object, maxSize: is.count });
+    this.#defaults = { ...options.defaults };
+    this.#maxSize = options.maxSize ?? 1000;
+    checkOptions('BreakerRegistry defaults', this.#defaults, BREAKER_RULES);
+  }
+
+  get(name: string): CircuitBreaker | undefined {
+    return this.#created.get(name) ?? this.#registered.get(name);
+  }
+
+  /** The breaker of this name. `options` apply, over the defaults, only if it has to be made. */
+  getOrCreate(name: string, options?: Omit<BreakerOptions, 'name'>): CircuitBreaker {
+    const known = this.get(name);
+    if (known !== undefined) return known;
+    checkValue('getOrCreate', 'name', name, required(is.text));
+    const breaker = new CircuitBreaker({ ...this.#defaults, ...definedOnly(options ?? {}), name });
+    if (this.#created.size >= this.#maxSize) this.#evict();
+    this.#created.set(name, breaker);
+    for (const watcher of this.#watchers) watcher.added(breaker);
+    return breaker;
+  }
+
+  /** Adds your own breaker under its name, and returns it. */
+  register(breaker: CircuitBreaker): CircuitBreaker {
+    checkValue('register', 'breaker', breaker, required(A_BREAKER));
+    const known = this.get(breaker.name);
+    if (known !== undefined && known !== breaker) {
+      throw new SetupError('invalid_setup', `register: another breaker is named ${quote(breaker.name)}.`);
+    }
+    this.#created.delete(breaker.name);
+    this.#registered.set(breaker.name, breaker);
+    if (known === undefined) for (const watcher of this.#watchers) watcher.added(breaker);
+    return breaker;
+  }
+
+  /** Returns whether there was such a breaker. */
+  remove(name: string): boolean {
+    const breaker = this.get(name);
+    if (breaker !== undefined) for (const watcher of this.#watchers) watcher.removed(breaker);
+    return this.#created.delete(name) || this.#registered.delete(name);
+  }
+
+  all(): CircuitBreaker[] {
+    return [...this.#registered.values(), ...Array.from(this.#created, ([, breaker]) => breaker)];
+  }
+
+  resetAll(): void {
+    for (const breaker of this.all()) breaker.reset();
+  }
+
+  #evict(): void {
+    const spared: CircuitBreaker[] = [];
+    let victim: CircuitBreaker | undefined;
+    for (const [, breaker] of this.#created) {
+      if (breaker.state === 'closed' && !breaker.forced) victim = breaker;
+      else spared.push(breaker);
+      if (victim !== undefined || spared.length === EVICTION_SCAN) break;
+    }
+    victim ??= spared.find((breaker) => !breaker.forced) ?? (spared[0] as CircuitBreaker);
+    // Moved to the young end, so that the next search does not meet them again.
+    for (const breaker of spared) this.#created.get(breaker.name);
+    this.remove(victim.name);
+  }
+}

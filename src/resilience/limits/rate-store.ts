@@ -1,0 +1,91 @@
+import type { Awaitable } from '../../core/async.js';
+import { type Clock, steadyClock } from '../../core/clock.js';
+import { checkOptions, is } from '../../core/options.js';
+
+/** A bucket that holds `burst` tokens, and gains `limit` of them evenly over each `windowMs`. */
+export interface RateLimitQuota {
+  readonly limit: number;
+  readonly windowMs: number;
+  readonly burst: number;
+}
+
+export interface RateLimitResult {
+  readonly allowed: boolean;
+  /** The tokens that are left, with their fraction. */
+  readonly remaining: number;
+}
+
+export interface RateLimitStore {
+  /** Takes `cost` tokens from a bucket if it has them, and none if it has not. */
+  take(key: string, quota: RateLimitQuota, cost: number): Awaitable<RateLimitResult>;
+}
+
+/** Absorbs rounding, so that a token is there at the very moment that Retry-After named. */
+export const TOKEN_SLACK = 1e-7;
+
+interface Bucket {
+  used: number;
+  at: number;
+  quota: RateLimitQuota;
+  refused: boolean;
+}
+
+const SWEEP_PAUSE_MS = 1000;
+const OVERFLOW = Symbol('overflow');
+
+/** Buckets in this process. When full it forgets the callers who have used least, and never one who is at the limit. */
+export class MemoryRateLimitStore implements RateLimitStore {
+  readonly #buckets = new Map<string | typeof OVERFLOW, Bucket>();
+  readonly #maxKeys: number;
+  readonly #clock: Clock;
+  #nextSweepAt = -Infinity;
+
+  /** @param options `maxKeys` is 100 000 by default. */
+  constructor(options: { maxKeys?: number; clock?: Clock } = {}) {
+    checkOptions('MemoryRateLimitStore', options, { maxKeys: is.count, clock: is.clock });
+    this.#maxKeys = options.maxKeys ?? 100_000;
+    this.#clock = options.clock ?? steadyClock;
+  }
+
+  get size(): number {
+    return this.#buckets.size - Number(this.#buckets.has(OVERFLOW));
+  }
+
+  take(key: string, quota: RateLimitQuota, cost: number): RateLimitResult {
+    const now = this.#clock.now();
+    const bucket = this.#buckets.get(key) ?? this.#add(key, quota, now);
+    bucket.quota = quota;
+    const used = usedBy(bucket, now);
+    const allowed = used + cost <= quota.burst + TOKEN_SLACK;
+    bucket.used = allowed ? used + cost : used;
+    bucket.at = now;
+    bucket.refused = !allowed;
+    return { allowed, remaining: Math.max(0, quota.burst - bucket.used) };
+  }
+
+  #add(key: string, quota: RateLimitQuota, now: number): Bucket {
+    if (this.size >= this.#maxKeys && now >= this.#nextSweepAt) this.#sweep(now);
+    // If every caller in the table is at the limit, newcomers share one bucket until there is room.
+    const place = this.size < this.#maxKeys ? key : OVERFLOW;
+    const bucket = this.#buckets.get(place) ?? { used: 0, at: now, quota, refused: false };
+    this.#buckets.set(place, bucket);
+    return bucket;
+  }
+
+  /** Frees a quarter of the table at a time, which spreads the cost of the sort. */
+  #sweep(now: number): void {
+    const spare: { key: string | typeof OVERFLOW; share: number }[] = [];
+    for (const [key, bucket] of this.#buckets) {
+      const { burst } = bucket.quota;
+      const used = usedBy(bucket, now);
+      if (used === 0 || !(bucket.refused || used > burst - 1)) spare.push({ key, share: used / burst });
+    }
+    const wanted = Math.ceil(this.#maxKeys / 4);
+    for (const { key } of spare.sort((a, b) => a.share - b.share).slice(0, wanted)) this.#buckets.delete(key);
+    if (spare.length < wanted) this.#nextSweepAt = now + SWEEP_PAUSE_MS;
+  }
+}
+
+function usedBy({ used, at, quota }: Bucket, now: number): number {
+  return Math.max(0, used - (Math.max(0, now - at) * quota.limit) / quota.windowMs);
+}

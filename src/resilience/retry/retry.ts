@@ -1,0 +1,93 @@
+import type { Awaitable } from '../../core/async.js';
+import { CircuitOpenError } from '../../core/errors.js';
+import { Lifetime } from '../../core/lifetime.js';
+import { checkOptions, checkValue, is, MAX_TIMER_MS, type Rules, required, rule } from '../../core/options.js';
+import { type Backoff, exponentialBackoff } from './backoff.js';
+import { RetryBudget } from './budget.js';
+
+/** When to try again, and how often. */
+export interface ScheduleOptions {
+  /** @default 2 */
+  maxRetries?: number;
+  /** @default exponential from 100 ms up to 10 s, with full jitter */
+  backoff?: Backoff;
+  /**
+   * If a failure asks for a longer wait than this, the call ends now.
+   * @default 30_000
+   */
+  maxRetryAfterMs?: number;
+}
+
+export interface RetryOptions extends ScheduleOptions {
+  /** A budget that calls share. By default there is none. */
+  budget?: RetryBudget;
+  /** @default every error but an open circuit and a cancellation */
+  shouldRetry?: (error: unknown, attempt: number) => Awaitable<boolean>;
+  onRetry?: (error: unknown, attempt: number, waitMs: number) => Awaitable<unknown>;
+  /** Ends the call at once, with the signal's own reason. */
+  signal?: AbortSignal;
+}
+
+export const A_BUDGET = rule('a RetryBudget', (value) => value instanceof RetryBudget);
+export const SCHEDULE_RULES: Rules<ScheduleOptions> = {
+  maxRetries: is.integer(0),
+  backoff: is.function,
+  maxRetryAfterMs: is.durationOrZero,
+};
+
+const DEFAULT_BACKOFF = exponentialBackoff({ maxMs: 10_000, jitter: 'full' });
+const A_WAIT = required(is.durationOrZero);
+
+/** The wait after the n-th attempt has failed, or `undefined` if there is to be no other. */
+export function waitAfter(
+  options: ScheduleOptions,
+  attempt: number,
+  retryAfterMs: number | undefined,
+): number | undefined {
+  const { maxRetries = 2, backoff = DEFAULT_BACKOFF, maxRetryAfterMs = 30_000 } = options;
+  if (attempt > maxRetries || (retryAfterMs ?? 0) > maxRetryAfterMs) return undefined;
+  const waitMs = retryAfterMs ?? backoff(attempt);
+  checkValue('retry', 'the result of backoff', waitMs, A_WAIT);
+  return Math.min(waitMs, MAX_TIMER_MS);
+}
+
+/**
+ * Calls `fn` until it succeeds, and rejects with its last error. An error's own `retryAfterMs` sets the wait.
+ * @example const rows = await retry(() => database.query(sql), { maxRetries: 3 });
+ */
+export async function retry<T>(fn: (attempt: number) => Awaitable<T>, options: RetryOptions = {}): Promise<T> {
+  checkValue('retry', 'fn', fn, required(is.function));
+  checkOptions('retry', options, {
+    ...SCHEDULE_RULES,
+    budget: A_BUDGET,
+    shouldRetry: is.function,
+    onRetry: is.function,
+    signal: is.signal,
+  });
+  const { budget, shouldRetry = isTransient, onRetry } = options;
+  const lifetime = new Lifetime().follow(options.signal);
+  budget?.deposit();
+  try {
+    for (let attempt = 1; ; attempt++) {
+      try {
+        lifetime.throwIfAborted();
+        return await lifetime.race(Promise.resolve(fn(attempt)));
+      } catch (error) {
+        lifetime.throwIfAborted();
+        const asked = (error as { retryAfterMs?: number } | undefined)?.retryAfterMs;
+        const waitMs = (await shouldRetry(error, attempt))
+          ? waitAfter(options, attempt, A_WAIT.test(asked) ? asked : undefined)
+          : undefined;
+        if (waitMs === undefined || budget?.tryWithdraw() === false) throw error;
+        await onRetry?.(error, attempt, waitMs);
+        await lifetime.sleep(waitMs);
+      }
+    }
+  } finally {
+    lifetime.release();
+  }
+}
+
+function isTransient(error: unknown): boolean {
+  return !(error instanceof CircuitOpenError) && (error as Error | undefined)?.name !== 'AbortError';
+}

@@ -1,0 +1,72 @@
+import { BEARER_CHALLENGE, keyChallenge } from '../../auth/challenge.js';
+import { A_PERMISSION } from '../../auth/keys/record.js';
+import { hasPermission } from '../../auth/permissions.js';
+import { ForbiddenError, SetupError } from '../../core/errors.js';
+import { checkOptions, checkValue, is, isObject, optionError } from '../../core/options.js';
+import { quote } from '../../core/text.js';
+import type { Binding, Gate } from '../binding.js';
+import { stateOf } from '../state.js';
+import { unauthenticated } from './credentials.js';
+
+const SCOPES = { companyId: 'company', orgId: 'organisation', projectId: 'project' };
+type Scope = keyof typeof SCOPES;
+
+/** For each part of the tenant, the route parameter that names it; or a function that returns the ids themselves. */
+export type TenantMatch<R> = { [Field in Scope]?: string } | ((request: R) => { [Field in Scope]?: unknown });
+
+/** For a request that no auth middleware has looked at. */
+const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
+
+export function permissionGate<R>(binding: Binding<R>, required: readonly string[]): Gate<R> {
+  for (const permission of required)
+    checkValue('requirePermission', 'each argument', permission, { ...A_PERMISSION, required: true });
+  if (required.length === 0) throw optionError('requirePermission', 'name at least one permission.');
+  const scope = required.join(' ');
+  const scopeChallenge = `${BEARER_CHALLENGE}, error="insufficient_scope"${/^[ !#-[\]-~]+$/.test(scope) ? `, scope="${scope}"` : ''}`;
+
+  return (request) => {
+    const { tenant, claims, challenge = ANY_CHALLENGE } = stateOf(binding.req(request));
+    if (tenant === undefined) return unauthenticated(challenge);
+    const lacking = required.filter((permission) => !hasPermission(tenant, permission));
+    if (lacking.length === 0) return undefined;
+    const message = `This route needs the permission ${lacking.map((permission) => quote(permission)).join(' and ')}.`;
+    return new ForbiddenError('permission_denied', message, claims && { 'WWW-Authenticate': scopeChallenge });
+  };
+}
+
+export function tenantGate<R>(binding: Binding<R>, match: TenantMatch<R>): Gate<R> {
+  const wanted = typeof match === 'function' ? match : fromParams(binding, match);
+  return (request) => {
+    const { tenant, challenge = ANY_CHALLENGE } = stateOf(binding.req(request));
+    if (tenant === undefined) return unauthenticated(challenge);
+    for (const [field, id] of namedIds(wanted(request))) {
+      // An absent id matches nobody, least of all a caller who has none either.
+      if ((typeof id === 'string' || typeof id === 'number') && String(id) === tenant[field]) continue;
+      return new ForbiddenError('tenant_mismatch', `The ${SCOPES[field]} that this request names is not the caller's.`);
+    }
+    return undefined;
+  };
+}
+
+function namedIds(wanted: unknown): [Scope, unknown][] {
+  const entries = isObject(wanted) ? Object.entries(wanted) : [];
+  if (entries.length > 0 && entries.every(([field]) => Object.hasOwn(SCOPES, field)))
+    return entries as [Scope, unknown][];
+  throw new SetupError(
+    'invalid_setup',
+    'requireTenant: the function must return companyId, orgId or projectId in an object.',
+  );
+}
+
+function fromParams<R>(binding: Binding<R>, names: { [Field in Scope]?: string }): (request: R) => object {
+  checkOptions('requireTenant', names, { companyId: is.text, orgId: is.text, projectId: is.text });
+  const entries = Object.entries(names).filter(([, name]) => name !== undefined);
+  if (entries.length === 0)
+    throw optionError('requireTenant', 'name a route parameter, as in { companyId: "company" }.');
+  return (request) => {
+    const params = binding.params(request) ?? {};
+    const absent = entries.find(([, name]) => params[name] === undefined);
+    if (absent === undefined) return Object.fromEntries(entries.map(([field, name]) => [field, params[name]]));
+    throw new SetupError('invalid_setup', `requireTenant: this route has no parameter ${quote(absent[1])}.`);
+  };
+}

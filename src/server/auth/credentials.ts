@@ -1,0 +1,81 @@
+import type { IncomingMessage } from 'node:http';
+import { AuthError, type GatepackError } from '../../core/errors.js';
+import { events } from '../../core/events.js';
+import { is, type Rules } from '../../core/options.js';
+import type { ErrorListener } from '../../core/report.js';
+import type { Rejecting } from '../binding.js';
+import { A_SKIP, type Skip } from '../skip.js';
+import type { RequestState } from '../state.js';
+
+/** The options that `apiKeyAuth` and `jwtAuth` share. */
+export interface AuthOptions<R, Handler> extends Rejecting<Handler> {
+  /**
+   * Lets a request without credentials go on, with no tenant. Bad credentials are still refused.
+   * @default false
+   */
+  optional?: boolean;
+  /** Requests that this middleware leaves alone. Nothing is exempt unless you say so, not even a CORS preflight. */
+  skip?: Skip<R>;
+  /**
+   * Hears why credentials could not be checked. The caller is told only to try again.
+   * @default Koa's `error` event if the app listens to it, or else one line on standard error
+   */
+  onError?: ErrorListener;
+}
+
+export const AUTH_RULES: Rules<AuthOptions<unknown, unknown>> = {
+  optional: is.boolean,
+  skip: A_SKIP,
+  onError: is.function,
+  onReject: is.function,
+};
+
+export const DOUBLED = Symbol('doubled');
+
+/** A header that may be sent once. `name` is in lower case. */
+export function singleHeader(req: IncomingMessage, name: string): string | typeof DOUBLED | undefined {
+  const value = req.headers[name];
+  if (value === undefined) return undefined;
+  // Node keeps the first Authorization and drops the rest. It joins other repeats with a comma, as proxies do.
+  const doubled = name === 'authorization' ? timesSent(req, name) > 1 : /,(?: |$)/.test(value as string);
+  return doubled || typeof value !== 'string' ? DOUBLED : value;
+}
+
+/** The token of `Authorization: Bearer`. Another scheme counts as no token. */
+export function bearerToken(req: IncomingMessage): string | typeof DOUBLED | undefined {
+  const value = singleHeader(req, 'authorization');
+  if (typeof value !== 'string') return value;
+  if (!/^bearer(?:[ \t]|$)/i.test(value)) return undefined;
+  return value.includes(', ') ? DOUBLED : value.slice('bearer'.length).trim();
+}
+
+function timesSent({ rawHeaders }: IncomingMessage, name: string): number {
+  let times = 0;
+  for (let index = 0; index < rawHeaders.length; index += 2) {
+    const sent = rawHeaders[index] as string;
+    if (sent.length === name.length && sent.toLowerCase() === name) times++;
+  }
+  return times;
+}
+
+/** This challenge, and those of the optional middlewares before it: the caller may use any of them. */
+export function allChallenges(state: RequestState, challenge: string): string {
+  if (state.challenge === undefined) return challenge;
+  return state.challenge.includes(challenge) ? state.challenge : `${challenge}, ${state.challenge}`;
+}
+
+export function unauthenticated(challenge: string): AuthError {
+  return new AuthError('unauthenticated', 'This route needs credentials, and none were sent.', challenge);
+}
+
+/** Publishes how a check of credentials ended, and passes its verdict on. */
+export function concluded(
+  method: 'api_key' | 'jwt',
+  state: RequestState,
+  error?: GatepackError,
+): GatepackError | undefined {
+  if (events.hasSubscribers) {
+    events.publish({ type: 'auth', method, result: error?.code ?? 'ok', tenant: state.tenant });
+  }
+  return error;
+}

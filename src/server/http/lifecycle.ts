@@ -1,0 +1,66 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Http2ServerRequest } from 'node:http2';
+import type { Socket } from 'node:net';
+import { ClientGoneError } from '../../core/errors.js';
+import { type RequestState, stateOf } from '../state.js';
+
+/** The stream behind a request that came through Node's HTTP/2 compatibility API. */
+export function http2Stream(req: IncomingMessage): Http2ServerRequest['stream'] | undefined {
+  return req.httpVersionMajor === 2 ? (req as unknown as Http2ServerRequest).stream : undefined;
+}
+
+/** Whether the response has closed, or can no longer reach the client. */
+export function isOver(req: IncomingMessage, res: ServerResponse): boolean {
+  return res.destroyed || req.socket.destroyed;
+}
+
+/** Calls back just before a response's head is written. Node has no event for that. */
+export function onHead(res: ServerResponse, callback: (status: number) => void): void {
+  const { writeHead } = res;
+  // Named first, as all closures of a request should be. V8 puts a function that is written straight into an assignment
+  // to a field in its old generation, where it would keep the whole request alive until the next full collection.
+  function hooked(this: ServerResponse, ...args: Parameters<typeof writeHead>) {
+    callback(args[0]);
+    return writeHead.apply(this, args);
+  }
+  res.writeHead = hooked as typeof writeHead;
+}
+
+/** Calls back when a response that is not yet over has been sent, or its client has left. It may call twice. */
+export function onOver(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
+  res.on('close', callback);
+  // A pipelined response that is waiting its turn has no socket, and gets no event if the client leaves.
+  if (res.socket !== null) return;
+  const waiting = pipelined(req.socket).add(callback);
+  res.on('close', () => waiting.delete(callback));
+}
+
+const pipelines = new WeakMap<Socket, Set<() => void>>();
+
+function pipelined(socket: Socket): Set<() => void> {
+  const known = pipelines.get(socket);
+  if (known !== undefined) return known;
+  const waiting = new Set<() => void>();
+  pipelines.set(socket, waiting);
+  socket.once('close', () => {
+    for (const callback of waiting) callback();
+  });
+  return waiting;
+}
+
+/** The request's signal, made when it is first asked for. */
+export function signalOf(req: IncomingMessage, res: ServerResponse): AbortSignal {
+  const state = stateOf(req);
+  if (state.controller !== undefined) return state.controller.signal;
+  state.controller = new AbortController();
+  const abortIfUnanswered = () => res.writableEnded || abort(state, new ClientGoneError());
+  if (state.abortReason !== undefined) state.controller.abort(state.abortReason);
+  else if (isOver(req, res)) abortIfUnanswered();
+  else onOver(req, res, abortIfUnanswered);
+  return state.controller.signal;
+}
+
+export function abort(state: RequestState, reason: Error): void {
+  state.abortReason ??= reason;
+  state.controller?.abort(state.abortReason);
+}

@@ -1,0 +1,73 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { ClientGoneError, type GatepackError } from '../../core/errors.js';
+import { events } from '../../core/events.js';
+import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
+import type { Verdict } from '../binding.js';
+import { stateOf } from '../state.js';
+import { discardBody } from './discard.js';
+import { isOver } from './lifecycle.js';
+
+/** They describe an answer that a handler began, and would make ours unreadable or cached. */
+const STALE_HEADERS = [
+  'Content-Type',
+  'Content-Length',
+  'Content-Encoding',
+  'Content-Disposition',
+  'Content-Range',
+  'Transfer-Encoding',
+  'ETag',
+  'Last-Modified',
+  'Expires',
+];
+
+/** nginx's status for a client that left. Only access logs see it. */
+const CLIENT_GONE = 499;
+
+/** Marks the request as refused by the pack, then does as {@link beginError}. */
+export function beginRefusal(req: IncomingMessage, res: ServerResponse, error: GatepackError): boolean {
+  stateOf(req).refused = true;
+  // Too late for a status. Nothing else would end this answer, and it must not pass for a whole one.
+  if (res.headersSent && !res.writableEnded) res.destroy();
+  return beginError(req, res, error);
+}
+
+/** Sets an error's status and headers. Returns false if there is nobody left to answer, or they have an answer. */
+export function beginError(
+  req: IncomingMessage,
+  res: ServerResponse,
+  error: GatepackError,
+  mustClose = error.status === 408,
+): boolean {
+  if (res.headersSent) return false;
+  if (error instanceof ClientGoneError && isOver(req, res)) {
+    res.statusCode = CLIENT_GONE;
+    return false;
+  }
+  if (events.hasSubscribers)
+    events.publish({ type: 'refusal', code: error.code, status: error.status, tenant: stateOf(req).tenant });
+  // Only if present: Node takes the removal of a framing header as an order not to add it.
+  for (const name of STALE_HEADERS) if (res.hasHeader(name)) res.removeHeader(name);
+  if (res.hasHeader('Cache-Control')) res.setHeader('Cache-Control', 'no-store');
+  for (const [name, value] of Object.entries(error.headers)) res.setHeader(name, value);
+  res.statusCode = error.status;
+  // Koa keeps a reason phrase of its own there.
+  if (req.httpVersionMajor < 2) res.statusMessage = '';
+  discardBody(req, res, mustClose);
+  return true;
+}
+
+export function problemText(error: GatepackError): string {
+  return JSON.stringify(toProblem(error));
+}
+
+export function endWithProblem(res: ServerResponse, error: GatepackError): void {
+  const text = problemText(error);
+  res.setHeader('Content-Type', PROBLEM_TYPE);
+  res.setHeader('Content-Length', Buffer.byteLength(text));
+  res.end(text);
+}
+
+/** A verdict that took time. If the caller has had a 504 meanwhile, the handler must not start. */
+export function lateVerdict(req: IncomingMessage, verdict: Verdict): Verdict {
+  return verdict ?? (stateOf(req).abortReason && new ClientGoneError());
+}
