@@ -13,7 +13,7 @@ const URGENCY: Record<CircuitState, number> = { open: 0, 'half-open': 1, closed:
 type Second = { success: number; failure: number; refused: number };
 
 /** One breaker's last minute, and its last changes of state. */
-class Trail {
+class BreakerHistory {
   readonly transitions: Omit<StateChange, 'name'>[] = [];
   readonly #seconds = new Map<number, Second>();
 
@@ -42,16 +42,16 @@ function remember<T>(recent: T[], item: T): void {
   if (recent.unshift(item) > MAX_RECENT) recent.pop();
 }
 
-const trails = new WeakMap<CircuitBreaker, Trail>();
+const histories = new WeakMap<CircuitBreaker, BreakerHistory>();
 
-function trailOf(breaker: CircuitBreaker): Trail {
-  const known = trails.get(breaker);
+function historyOf(breaker: CircuitBreaker): BreakerHistory {
+  const known = histories.get(breaker);
   if (known !== undefined) return known;
-  const trail = new Trail();
-  trails.set(breaker, trail);
-  circuitOf(breaker).onCall = (outcome) => trail.count(outcome);
-  breaker.onStateChange(({ name: _, ...change }) => remember(trail.transitions, change));
-  return trail;
+  const recorded = new BreakerHistory();
+  histories.set(breaker, recorded);
+  circuitOf(breaker).onCall = (outcome) => recorded.count(outcome);
+  breaker.onStateChange(({ name: _, ...change }) => remember(recorded.transitions, change));
+  return recorded;
 }
 
 function watchRefusals() {
@@ -72,7 +72,7 @@ let refusals: ReturnType<typeof watchRefusals> | undefined;
 
 export function describeBreaker(breaker: CircuitBreaker, withHistory = false): object {
   const { name, state, forced, counts } = breaker;
-  const trail = trailOf(breaker);
+  const recorded = historyOf(breaker);
   const retryAfterMs = forced ? null : Math.ceil(breaker.retryAfterMs);
   const shared = circuitOf(breaker).fleet?.online ?? false;
   return {
@@ -82,8 +82,8 @@ export function describeBreaker(breaker: CircuitBreaker, withHistory = false): o
     shared,
     retryAfterMs,
     counts,
-    transitions: trail.transitions,
-    history: withHistory ? trail.history() : undefined,
+    transitions: recorded.transitions,
+    history: withHistory ? recorded.history() : undefined,
   };
 }
 
@@ -91,8 +91,8 @@ export function describeBreaker(breaker: CircuitBreaker, withHistory = false): o
 export function monitor(registry: BreakerRegistry): () => object {
   refusals ??= watchRefusals();
   const { since, byCode, recent } = refusals;
-  watchersOf(registry).add({ added: trailOf, removed() {} });
-  for (const breaker of registry.all()) trailOf(breaker);
+  watchersOf(registry).add({ added: historyOf, removed() {} });
+  for (const breaker of registry.all()) historyOf(breaker);
 
   return () => {
     const breakers = registry.all().sort((a, b) => URGENCY[a.state] - URGENCY[b.state] || (a.name < b.name ? -1 : 1));

@@ -1,9 +1,9 @@
-import { A_KEY_LOOKUP, type KeyLookup } from '../auth/keys/store.js';
+import { KEY_LOOKUP_RULE, type KeyLookup } from '../auth/keys/store.js';
 import { andThen } from '../core/async.js';
 import { ForbiddenError, GatepackError } from '../core/errors.js';
 import { checkOptions, is, required } from '../core/options.js';
 import type { CircuitBreaker } from '../resilience/breaker/breaker.js';
-import { A_REGISTRY, type BreakerRegistry } from '../resilience/breaker/registry.js';
+import { type BreakerRegistry, REGISTRY_RULE } from '../resilience/breaker/registry.js';
 import { apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
@@ -48,8 +48,8 @@ export function adminRouter<R>(
   options: AdminRoutesOptions,
 ): (request: R) => AdminAction<R> | undefined {
   checkOptions('adminRoutes', options, {
-    registry: required(A_REGISTRY),
-    store: { ...A_KEY_LOOKUP, required: false },
+    registry: required(REGISTRY_RULE),
+    store: { ...KEY_LOOKUP_RULE, required: false },
     path: is.path,
     header: is.headerName,
   });

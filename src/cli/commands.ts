@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { buffer } from 'node:stream/consumers';
-import { A_PREFIX } from '../auth/keys/format.js';
+import { PREFIX_RULE } from '../auth/keys/format.js';
 import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/keys/lifecycle.js';
-import { A_LABEL, type KeyRecord, PERMISSIONS } from '../auth/keys/record.js';
+import { type KeyRecord, LABEL_RULE, PERMISSIONS_RULE } from '../auth/keys/record.js';
 import { keyNotFound } from '../auth/keys/store.js';
 import { parseDuration } from '../core/units.js';
 import { type Command, type Flags, type Terminal, UsageError } from './command.js';
@@ -131,8 +131,8 @@ export const COMMANDS = new Map([
 /** Checked before the database is opened, so that a wrong command leaves no new file behind. */
 function checkFlags(flags: Flags): void {
   for (const [flag, rule] of [
-    ...[...SCOPE, 'name' as const].map((name) => [name, A_LABEL] as const),
-    ['prefix', A_PREFIX] as const,
+    ...[...SCOPE, 'name' as const].map((name) => [name, LABEL_RULE] as const),
+    ['prefix', PREFIX_RULE] as const,
   ]) {
     if (flags[flag] !== undefined && !rule.test(flags[flag]))
       throw new UsageError(`--${flag} must be ${rule.expects}.`);
@@ -146,7 +146,8 @@ function grantOf(flags: Flags): Partial<KeyGrant> {
   if (flags.expires !== undefined && expiresAt === undefined)
     throw new UsageError(`--expires must be ${EXPIRY_FORMS}.`);
   if (expiresAt !== undefined && expiresAt.getTime() <= Date.now()) throw new UsageError('--expires is in the past.');
-  if (!PERMISSIONS.test(permissions ?? [])) throw new UsageError('--permission must be a name such as orders:write.');
+  if (!PERMISSIONS_RULE.test(permissions ?? []))
+    throw new UsageError('--permission must be a name such as orders:write.');
   return {
     name: flags.name,
     companyId: flags.company,

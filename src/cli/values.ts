@@ -1,4 +1,4 @@
-import { AN_EXPIRY } from '../auth/keys/record.js';
+import { EXPIRY_RULE } from '../auth/keys/record.js';
 import { parseDuration } from '../core/units.js';
 
 export const EXPIRY_FORMS =
@@ -11,7 +11,7 @@ const ISO_TIME =
 export function parseExpiry(text: string): Date | undefined {
   const span = parseDuration(text);
   const date = span === undefined ? parseTime(text.trim()) : new Date(Date.now() + span);
-  return AN_EXPIRY.test(date) ? date : undefined;
+  return EXPIRY_RULE.test(date) ? date : undefined;
 }
 
 function parseTime(text: string): Date | undefined {

@@ -89,7 +89,7 @@ export function assemble(options: ClientOptions, parts: Parts): { send: Next; tr
   const layers = [
     log && logLayer(log === true ? {} : log),
     identityLayer(identity),
-    ...use.map(tamed),
+    ...use.map(normalizeLayer),
     fallback && fallbackLayer(fallback),
     maxRedirects !== 0 && redirectLayer({ maxRedirects }),
     parts.auth,
@@ -117,7 +117,7 @@ export function assemble(options: ClientOptions, parts: Parts): { send: Next; tr
 }
 
 /** The layers around a user's own count on a promise, and on header names in lower case. */
-function tamed(layer: Layer): Layer {
+function normalizeLayer(layer: Layer): Layer {
   const isLowerCase = (name: string) => name === name.toLowerCase();
   return async (request, next) =>
     layer(request, async (changed) =>

@@ -5,7 +5,7 @@ import { checkOptions, checkValue, is, required, rule, secret } from '../core/op
 import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
 import { compressBody, encodeBody } from './body.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
-import { about, timeoutError } from './errors.js';
+import { attachRequest, timeoutError } from './errors.js';
 import { createFetch, type Fetch } from './fetch.js';
 import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
 import { splitIdentity } from './layers/identity.js';
@@ -35,7 +35,7 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
 }
 
 const NO_OPTIONS: CallOptions = {};
-const A_PATH = secret(
+const PATH_RULE = secret(
   required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
 );
 
@@ -46,10 +46,10 @@ const A_PATH = secret(
  * const charge = await (await payments.post('/charges', { json: order })).json();
  */
 export function createClient(options: ClientOptions = {}): Client {
-  return publicFace(new Core(options, undefined));
+  return toClient(new ClientCore(options, undefined));
 }
 
-function publicFace(core: Core): Client {
+function toClient(core: ClientCore): Client {
   const method = (name: string) => ((path, options) => core.call(name, path, options, false)) as Method;
   const get = method('GET');
   return {
@@ -71,19 +71,19 @@ function publicFace(core: Core): Client {
     cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
       core.describe('GET', path, options, true),
     ),
-    extend: (options) => publicFace(new Core(options, core)),
+    extend: (options) => toClient(new ClientCore(options, core)),
     close: () => core.close(),
   };
 }
 
-class Core {
+class ClientCore {
   readonly name: string;
   readonly parts: Parts;
   readonly resolve: Resolve;
   /** A stream has a limit only if the user set one. */
   readonly maxFetchBytes: number;
   readonly #options: ClientOptions;
-  readonly #parent: Core | undefined;
+  readonly #parent: ClientCore | undefined;
   readonly #origin: string | undefined;
   readonly #headers: Record<string, string>;
   readonly #isPrivate: (name: string) => boolean;
@@ -95,7 +95,7 @@ class Core {
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(given: ClientOptions, parent: Core | undefined) {
+  constructor(given: ClientOptions, parent: ClientCore | undefined) {
     checkOptions(parent ? 'extend' : 'createClient', given, CLIENT_RULES);
     const options = mergeOptions(parent ? parent.#options : {}, given);
     const baseUrl = options.baseUrl === undefined ? undefined : parseUrl('baseUrl', options.baseUrl);
@@ -119,7 +119,7 @@ class Core {
 
   /** The request for a call, but for its body and its time limit. */
   describe(method: string, path: string | URL, options: CallOptions, anyOrigin: boolean): ClientRequest {
-    checkValue('The client', 'the path', path, A_PATH);
+    checkValue('The client', 'the path', path, PATH_RULE);
     if (options !== NO_OPTIONS) checkOptions('The client', options, CALL_RULES);
     const { timeoutMs = 30_000, requestType } = this.#options;
     const { query, idempotent, stream = false, cache = 'default', redirect = 'follow' } = options;
@@ -156,7 +156,7 @@ class Core {
 
   async call(method: string, path: string | URL, options = NO_OPTIONS, anyOrigin = false): Promise<ClientResponse> {
     const request = this.describe(method, path, options, anyOrigin);
-    if (this.#isClosed()) throw about(new SetupError('client_closed', 'The client is closed.'), request);
+    if (this.#isClosed()) throw attachRequest(new SetupError('client_closed', 'The client is closed.'), request);
     const deadline = this.#deadline?.()?.getTime() ?? Infinity;
     const timeoutMs = Math.min(
       options.timeoutMs ?? request.call.timeoutMs,

@@ -12,8 +12,11 @@ import { markOutcome } from '../resilience/breaker/outcome.js';
 import type { ClientRequest } from './request.js';
 import type { ClientResponse } from './response.js';
 
-/** Adds to a new error which call it is about, and how far that got. */
-export function about<E extends GatepackError>(error: E, { method, url, call: { attempts } }: ClientRequest): E {
+/** Adds the method, the URL and the number of attempts to a new error. */
+export function attachRequest<E extends GatepackError>(
+  error: E,
+  { method, url, call: { attempts } }: ClientRequest,
+): E {
   const request = { method, url: url.origin + url.pathname };
   const message = `${error.message} (${method} ${shorten(request.url, 300)}, ${attempts} ${attempts === 1 ? 'attempt' : 'attempts'})`;
   if (error.stack !== undefined) error.stack = error.stack.replace(error.message, () => message);
@@ -21,8 +24,8 @@ export function about<E extends GatepackError>(error: E, { method, url, call: { 
 }
 
 /** Ends a wait at a limit. Any other reason is the caller's own, and is left as it is. */
-export function endOfWait(reason: unknown, request: ClientRequest): never {
-  throw reason instanceof LimitError ? about(reason, request) : reason;
+export function rethrowWaitError(reason: unknown, request: ClientRequest): never {
+  throw reason instanceof LimitError ? attachRequest(reason, request) : reason;
 }
 
 /** Whether a status says that the origin is in trouble, which may pass. A 501 will not. */
@@ -31,14 +34,14 @@ export function isOutage(status: number): boolean {
 }
 
 export function timeoutError(what: string, timeoutMs: number, request: ClientRequest): TimeoutError {
-  return about(new TimeoutError(what, Math.round(timeoutMs)), request);
+  return attachRequest(new TimeoutError(what, Math.round(timeoutMs)), request);
 }
 
 /** A failure of the downstream. Our own caller is told only that, and not which service it was. */
 abstract class DownstreamError<Code extends string> extends GatepackError<Code> {
   constructor(code: Code, message: string, request: ClientRequest | undefined, init: Partial<ErrorInit> = {}) {
     super(code, message, { status: 502, detail: 'A service that this request needs has failed.', ...init });
-    if (request !== undefined) about(this, request);
+    if (request !== undefined) attachRequest(this, request);
   }
 }
 
@@ -139,7 +142,7 @@ export class HookError extends GatepackError<'hook_failed'> {
   constructor(request: ClientRequest, hook: string, cause: unknown) {
     super('hook_failed', `The call's ${hook} threw.`, { status: 500, cause });
     this.hook = hook;
-    markOutcome(about(this, request), 'ignore');
+    markOutcome(attachRequest(this, request), 'ignore');
   }
 }
 

@@ -5,7 +5,7 @@ import { type Coding, decompress, parseCodings } from '../codec/content-coding.j
 import { noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
 import { decodeStream, undecodable } from './decode-stream.js';
-import { about, HookError, InvalidResponseError, NetworkError, ResponseTooLargeError } from './errors.js';
+import { attachRequest, HookError, InvalidResponseError, NetworkError, ResponseTooLargeError } from './errors.js';
 import type { ClientRequest, Next, StreamedBody } from './request.js';
 import { ClientResponse, type Internals, type ReadLimits, type ResponseHeaders } from './response.js';
 
@@ -141,7 +141,7 @@ class Exchange implements Dispatcher.DispatchHandler {
       // undici waits for the body of a Content-Length, though these have none. Their head is the whole answer.
       this.onResponseEnd();
     } else if (/^UND_ERR_(?:INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/.test(error.code ?? '')) {
-      this.#fail(about(optionError('The client', `the request cannot be sent: ${error.message}.`), request));
+      this.#fail(attachRequest(optionError('The client', `the request cannot be sent: ${error.message}.`), request));
     } else if (error.name === 'HTTPParserError' && !/EOF state/.test(error.message)) {
       // Not kept as the cause: it holds the raw bytes, and with them the headers.
       this.#fail(new InvalidResponseError('invalid_response', `${error.message}.`, request));

@@ -6,14 +6,17 @@ export type HeadersInput =
   | Readonly<Record<string, string | number | readonly string[] | null | undefined>>
   | Iterable<readonly [string, string]>;
 
-export const HEADERS = rule('an object of headers, or a Headers', (value) => isObject(value) || Array.isArray(value));
+export const HEADERS_RULE = rule(
+  'an object of headers, or a Headers',
+  (value) => isObject(value) || Array.isArray(value),
+);
 
 /** Names of headers and fields that tend to hold a secret. */
 export const SECRET_NAME =
   /auth|cookie|token|secret|passw|pwd|session|signature|credential|jwt|key(?<!idempotency[-_]?key)(?![a-z])/i;
 
 /** Headers that say what is wanted, and nothing of who wants it. */
-const IMPERSONAL = /^(?:accept(?:-.+)?|content-.+|user-agent|cache-control|pragma|range|if-.+)$/;
+const CONTENT_HEADER = /^(?:accept(?:-.+)?|content-.+|user-agent|cache-control|pragma|range|if-.+)$/;
 
 /** Checked here, since undici's own error would look like a failure of the network. The value is never quoted. */
 export function checkHeader(name: string, value: string): void {
@@ -51,7 +54,7 @@ export function privateHeaderTest(
   named: readonly string[],
 ): (name: string) => boolean {
   const own = new Set([
-    ...Object.keys(defaults).filter((name) => !IMPERSONAL.test(name)),
+    ...Object.keys(defaults).filter((name) => !CONTENT_HEADER.test(name)),
     ...named.map((name) => name.toLowerCase()),
   ]);
   return (name) => own.has(name) || SECRET_NAME.test(name);

@@ -1,10 +1,10 @@
 import type { Coding } from '../codec/content-coding.js';
 import { is, type Rules, rule, secret } from '../core/options.js';
-import { A_SCHEMA, type Schema, type StandardSchema } from '../validation/schema.js';
+import { SCHEMA_RULE, type Schema, type StandardSchema } from '../validation/schema.js';
 import type { BodyOptions } from './body.js';
 import type { CacheOptions } from './cache/options.js';
 import type { AnyDispatcher } from './exchange.js';
-import { HEADERS, type HeadersInput } from './headers.js';
+import { HEADERS_RULE, type HeadersInput } from './headers.js';
 import type { ClientAuthOptions } from './layers/auth.js';
 import type { ClientBreaker } from './layers/breaker.js';
 import type { ClientConcurrency } from './layers/concurrency.js';
@@ -15,7 +15,7 @@ import type { Logger, LogOptions } from './layers/log.js';
 import type { ClientRateLimitOptions } from './layers/rate-limit.js';
 import type { ClientRetryOptions } from './layers/retry.js';
 import type { CacheMode, Layer } from './request.js';
-import { A_URL, type Query } from './url.js';
+import { type Query, URL_RULE } from './url.js';
 
 /** What a client sets for all its calls, and a call can set for itself. */
 interface SharedOptions {
@@ -114,7 +114,7 @@ const off = is.either(is.object, is.oneOf(false));
 const anything = rule('anything', () => true);
 
 const SHARED_RULES: Rules<SharedOptions> = {
-  headers: secret(HEADERS),
+  headers: secret(HEADERS_RULE),
   timeoutMs: is.timeout,
   throwHttpErrors: is.boolean,
   compress: is.oneOf('gzip', 'deflate', 'br', true, false),
@@ -123,7 +123,7 @@ const SHARED_RULES: Rules<SharedOptions> = {
 
 export const CLIENT_RULES: Rules<ClientOptions> = {
   ...SHARED_RULES,
-  baseUrl: secret(A_URL),
+  baseUrl: secret(URL_RULE),
   name: is.text,
   attemptTimeoutMs: is.timeout,
   maxResponseBytes: is.integer(0, 2 ** 32),
@@ -153,8 +153,8 @@ export const CALL_RULES: Rules<CallOptions> = {
   signal: is.signal,
   idempotent: is.boolean,
   stream: is.boolean,
-  schema: A_SCHEMA,
-  errorSchema: A_SCHEMA,
+  schema: SCHEMA_RULE,
+  errorSchema: SCHEMA_RULE,
   schemas: is.object,
   cache: is.oneOf('default', 'no-store', 'reload', 'no-cache', 'force-cache', 'only-if-cached'),
   redirect: is.oneOf('follow', 'manual', 'error'),

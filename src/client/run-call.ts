@@ -9,7 +9,7 @@ import { type ClientRequest, infoOf } from './request.js';
 import { ClientResponse, internalsOf, whenFinished } from './response.js';
 import { applySchema, schemaFor } from './typed-result.js';
 
-const OVER = Object.assign(new Error('The call is over.'), { name: 'AbortError' });
+const CALL_ENDED = Object.assign(new Error('The call is over.'), { name: 'AbortError' });
 
 /** Sees one call through: from sending it to a response that is fit to return, or an error, in time. */
 export function runCall(
@@ -24,7 +24,7 @@ export function runCall(
     let settled = false;
     // Ends whatever a layer began and then dropped, which would hold its connection for good.
     const end = () => {
-      lifetime.abort(OVER);
+      lifetime.abort(CALL_ENDED);
       releaseBody(options);
     };
     const fail = (error: unknown) => {

@@ -6,7 +6,7 @@ type QueryValue = string | number | boolean | bigint | Date | null | undefined;
 /** An array repeats its name. `undefined` and `null` are left out. */
 export type Query = Readonly<Record<string, QueryValue | readonly QueryValue[]>> | URLSearchParams;
 
-export const A_URL = is.either(is.text, is.withMethods('a URL', 'toJSON'));
+export const URL_RULE = is.either(is.text, is.withMethods('a URL', 'toJSON'));
 
 const ABSOLUTE = /^\s*[a-z][a-z\d+.-]*:\/\//i;
 

@@ -6,8 +6,8 @@ import { configError, mergeTrees, readTree, type Tree } from './tree.js';
 
 const PREFIX = 'GATEPACK_';
 
-const squash = (name: string) => name.toLowerCase().replace(/[^a-z0-9]/g, '');
-const shout = (key: string) =>
+const normalizeName = (name: string) => name.toLowerCase().replace(/[^a-z0-9]/g, '');
+const toVariableName = (key: string) =>
   key
     .replace(/([a-z])([A-Z])/g, '$1_$2')
     .replace(/\W/g, '_')
@@ -47,7 +47,7 @@ function pathOf(field: Field, tree: unknown, words: readonly string[]): string[]
   for (const mayBeNew of field.kind === 'named' ? [false, true] : [false]) {
     for (let length = 1; length <= words.length; length++) {
       const start = words.slice(0, length);
-      const key = mayBeNew ? start.join('-') : known.find((each) => squash(each) === start.join(''));
+      const key = mayBeNew ? start.join('-') : known.find((each) => normalizeName(each) === start.join(''));
       const rest =
         key &&
         pathOf((field.kind === 'group' ? field.fields[key] : field.of) as Field, inner[key], words.slice(length));
@@ -60,7 +60,7 @@ function pathOf(field: Field, tree: unknown, words: readonly string[]): string[]
 // Others share the prefix: the command's GATEPACK_DB, and what Kubernetes sets for a service named gatepack.
 function refuseIfOurs(variable: string, words: readonly string[], tree: Tree): void {
   const guess = closest(variable, [...variablesOf(LAYOUT, tree, PREFIX.slice(0, -1))]);
-  const inSection = Object.keys(LAYOUT.fields).some((section) => words.join('').startsWith(squash(section)));
+  const inSection = Object.keys(LAYOUT.fields).some((section) => words.join('').startsWith(normalizeName(section)));
   if (guess === undefined && !inSection) return;
   throw configError(variable, `this is not a known setting.${guess === undefined ? '' : ` Did you mean ${guess}?`}`);
 }
@@ -70,5 +70,5 @@ function* variablesOf(field: Field, tree: unknown, name: string): Generator<stri
   const inner = isObject(tree) ? tree : {};
   const children =
     field.kind === 'group' ? Object.entries(field.fields) : Object.keys(inner).map((key) => [key, field.of] as const);
-  for (const [key, child] of children) yield* variablesOf(child, inner[key], `${name}_${shout(key)}`);
+  for (const [key, child] of children) yield* variablesOf(child, inner[key], `${name}_${toVariableName(key)}`);
 }

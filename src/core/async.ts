@@ -49,7 +49,7 @@ export function withTimeout<T>(work: PromiseLike<T>, timeoutMs: number, what: st
 
 const waiting = new WeakMap<AbortSignal, Set<(reason: unknown) => void>>();
 
-function tellWaiting(this: AbortSignal): void {
+function notifyWaiting(this: AbortSignal): void {
   for (const callback of waiting.get(this) ?? []) callback(this.reason);
 }
 
@@ -61,10 +61,10 @@ export function onAbort(signal: AbortSignal, callback: (reason: unknown) => void
   const callbacks = waiting.get(signal) ?? new Set();
   if (callbacks.size === 0) {
     waiting.set(signal, callbacks);
-    signal.addEventListener('abort', tellWaiting);
+    signal.addEventListener('abort', notifyWaiting);
   }
   callbacks.add(callback);
   return () => {
-    if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener('abort', tellWaiting);
+    if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener('abort', notifyWaiting);
   };
 }

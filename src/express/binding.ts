@@ -4,7 +4,7 @@ import type { ApiKey } from '../auth/keys/record.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
-import { beginRefusal, endWithProblem, lateVerdict } from '../server/http/refusal.js';
+import { beginRefusal, endWithProblem, refuseIfAborted } from '../server/http/refusal.js';
 import { reshape } from './reshape.js';
 
 declare global {
@@ -51,7 +51,7 @@ export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Mid
     reshape(req, res);
     const verdict = gate(req as Request);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
-    verdict.then((settled) => follow(lateVerdict(req, settled), req, res, next, onReject), failing(next));
+    verdict.then((settled) => follow(refuseIfAborted(req, settled), req, res, next, onReject), passError(next));
   };
 }
 
@@ -63,7 +63,7 @@ function follow(
   onReject?: RejectHandler,
 ): void {
   if (verdict === undefined) next();
-  else refuse(req as Request, res as Response, verdict, onReject).catch(failing(next));
+  else refuse(req as Request, res as Response, verdict, onReject).catch(passError(next));
 }
 
 async function refuse(req: Request, res: Response, error: GatepackError, onReject?: RejectHandler): Promise<void> {
@@ -72,7 +72,7 @@ async function refuse(req: Request, res: Response, error: GatepackError, onRejec
   else await onReject(req, res, error);
 }
 
-// Express takes `next(undefined)` and `next('route')` as leave to go on.
-function failing(next: Next): Next {
+// Express takes `next(undefined)` and `next('route')` as permission to go on.
+function passError(next: Next): Next {
   return (error) => next(error instanceof Error ? error : new Error('A middleware threw.', { cause: error }));
 }

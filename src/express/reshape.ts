@@ -12,12 +12,12 @@ const RESHAPED = Symbol('reshaped');
  */
 export function reshape(req: IncomingMessage, res: ServerResponse): void {
   if (!NEEDED || RESHAPED in req) return;
-  readd(req, 'url');
-  readd(res, 'sendDate');
+  deleteAndRestore(req, 'url');
+  deleteAndRestore(res, 'sendDate');
   (req as { [RESHAPED]?: true })[RESHAPED] = true;
 }
 
-function readd<T extends object>(object: T, field: keyof T): void {
+function deleteAndRestore<T extends object>(object: T, field: keyof T): void {
   const value = object[field];
   if (Object.hasOwn(object, field) && Reflect.deleteProperty(object, field)) object[field] = value;
 }

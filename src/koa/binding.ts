@@ -4,7 +4,7 @@ import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
-import { beginRefusal, lateVerdict, problemText } from '../server/http/refusal.js';
+import { beginRefusal, problemText, refuseIfAborted } from '../server/http/refusal.js';
 import { mountPrefix } from './mount.js';
 
 declare module 'koa' {
@@ -52,7 +52,7 @@ export function toMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Mid
   return function gatepack(ctx, next) {
     const verdict = gate(ctx as Context);
     if (!(verdict instanceof Promise)) return follow(verdict, ctx as Context, next, onReject);
-    return verdict.then((settled) => follow(lateVerdict(ctx.req, settled), ctx as Context, next, onReject));
+    return verdict.then((settled) => follow(refuseIfAborted(ctx.req, settled), ctx as Context, next, onReject));
   };
 }
 

@@ -28,14 +28,17 @@ export interface Accessors<R> {
 
 export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
   const state = (request: R) => stateOf(binding.req(request));
-  const tooEarly = (name: string, needs: string) =>
+  const missingMiddleware = (name: string, needs: string) =>
     new SetupError('invalid_setup', `${name} needs ${needs} to run before it.`);
   const validated =
     (name: string, part: 'query' | 'params') =>
     <T>(request: R, schema?: StandardSchema<T>): T => {
       const found = state(request)[part];
       if (found !== undefined && (schema === undefined || schema === found.schema)) return found.value as T;
-      throw tooEarly(name, `validateInput({ ${part}Schema })${schema === undefined ? '' : ', with the same schema,'}`);
+      throw missingMiddleware(
+        name,
+        `validateInput({ ${part}Schema })${schema === undefined ? '' : ', with the same schema,'}`,
+      );
     };
 
   return {
@@ -43,7 +46,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       const { tenant, challenge } = state(request);
       if (tenant !== undefined) return tenant;
       throw challenge === undefined
-        ? tooEarly('getTenant', 'apiKeyAuth or jwtAuth, with no skip for this path,')
+        ? missingMiddleware('getTenant', 'apiKeyAuth or jwtAuth, with no skip for this path,')
         : unauthenticated(challenge);
     },
     setTenant(request, init) {
@@ -58,7 +61,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     getParams: validated('getParams', 'params'),
     getRawBody(request) {
       const { bytes } = state(request);
-      if (bytes === undefined) throw tooEarly('getRawBody', 'validateInput({ keepRawBody: true })');
+      if (bytes === undefined) throw missingMiddleware('getRawBody', 'validateInput({ keepRawBody: true })');
       return bytes;
     },
   };

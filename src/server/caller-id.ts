@@ -8,9 +8,9 @@ import { stateOf } from './state.js';
 /** Whose requests count together. One with no tenant, or for which the function has no id, counts by its address. */
 export type By<R> = 'company' | 'key' | ((request: R) => string | number | null | undefined);
 
-export const A_BY = is.either(is.oneOf('company', 'key'), is.function);
+export const BY_RULE = is.either(is.oneOf('company', 'key'), is.function);
 
-const AN_ID = secret(is.either(is.matching('a string', /^/), is.number('a number', Number.isFinite)));
+const ID_RULE = secret(is.either(is.matching('a string', /^/), is.number('a number', Number.isFinite)));
 
 export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> = 'company'): (request: R) => string {
   const byAddress = (request: R) => `ip:${networkOf(binding.ip(request) ?? '')}`;
@@ -22,7 +22,7 @@ export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> 
   }
   return (request) => {
     const id = by(request) ?? undefined;
-    checkValue(owner, 'the result of by', id, AN_ID);
+    checkValue(owner, 'the result of by', id, ID_RULE);
     // Hashed, since it may be long, or a secret, and goes into a store's keys.
     return id === undefined ? byAddress(request) : `id:${hash('sha256', String(id), 'base64url')}`;
   };

@@ -7,8 +7,8 @@ import {
   type Release,
 } from '../resilience/limits/concurrency-limiter.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
-import { A_BY, type By, callerIdReader } from './caller-id.js';
-import { isOver, onOver, signalOf } from './http/lifecycle.js';
+import { BY_RULE, type By, callerIdReader } from './caller-id.js';
+import { isFinished, onFinished, signalOf } from './http/lifecycle.js';
 
 export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOptions, Rejecting<Handler> {
   /**
@@ -19,7 +19,7 @@ export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOption
 }
 
 export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOptions<R, unknown>): Gate<R> {
-  checkOptions('concurrencyLimit', options, { ...CONCURRENCY_RULES, by: A_BY, onReject: is.function });
+  checkOptions('concurrencyLimit', options, { ...CONCURRENCY_RULES, by: BY_RULE, onReject: is.function });
   const { by, onReject: _, ...limits } = options;
   const limiter = new ConcurrencyLimiter(limits);
   const callerOf = callerIdReader('concurrencyLimit', binding, by);
@@ -28,7 +28,7 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
     const req = binding.req(request);
     const res = binding.res(request);
     const hold = (release: Release): Verdict => {
-      if (!isOver(req, res)) return void onOver(req, res, release);
+      if (!isFinished(req, res)) return void onFinished(req, res, release);
       release();
       return new ClientGoneError();
     };

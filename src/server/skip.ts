@@ -12,7 +12,7 @@ export interface SkipRule {
 
 export type Skip<R> = ((request: R) => boolean) | SkipRule | readonly SkipRule[];
 
-export const A_SKIP = is.either(is.function, is.object, is.listOf(is.object));
+export const SKIP_RULE = is.either(is.function, is.object, is.listOf(is.object));
 
 const RULES = {
   methods: is.listOf(is.method),
@@ -22,7 +22,7 @@ const RULES = {
 };
 
 /** Dot segments and disguised slashes, which a file server or a proxy behind us may resolve to another path. */
-const EVASIVE = /(?:^|\/)(?:\.|%2e){1,2}(?:[/;]|$)|\\|%2f|%5c|%25/i;
+const AMBIGUOUS_PATH = /(?:^|\/)(?:\.|%2e){1,2}(?:[/;]|$)|\\|%2f|%5c|%25/i;
 
 export function compileSkip<R>(
   owner: string,
@@ -51,6 +51,6 @@ function compileRule(owner: string, rule: SkipRule): (method: string, path: stri
   const bases = rule.paths?.map((path) => path.replace(/\/+$/, ''));
   if (methods === undefined && bases === undefined) throw optionError(owner, 'give methods, paths or both.');
   const covers = (base: string, path: string) =>
-    base === '' ? path === '/' : path === base || (path.startsWith(`${base}/`) && !EVASIVE.test(path));
+    base === '' ? path === '/' : path === base || (path.startsWith(`${base}/`) && !AMBIGUOUS_PATH.test(path));
   return (method, path) => (methods?.includes(method) ?? true) && (bases?.some((base) => covers(base, path)) ?? true);
 }

@@ -1,4 +1,4 @@
-import { type KeyRecord, sealRecord } from '../auth/keys/record.js';
+import { freezeRecord, type KeyRecord } from '../auth/keys/record.js';
 import type { KeyQuery } from '../auth/keys/store.js';
 import { StoreError } from '../core/errors.js';
 import { is, type Rules } from '../core/options.js';
@@ -71,7 +71,7 @@ export function toRecord(row: Row): KeyRecord {
   }
   if (typeof record.permissions === 'string') record.permissions = JSON.parse(record.permissions);
   record.active = record.active === true || record.active === 1;
-  return sealRecord(record as unknown as KeyRecord);
+  return freezeRecord(record as unknown as KeyRecord);
 }
 
 // East of UTC, PostgreSQL writes the last hours of 9999 with a five-digit year, which Date wants signed and padded.

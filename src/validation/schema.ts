@@ -26,7 +26,7 @@ export type Checked = { value: unknown; faults?: undefined } | { faults: SchemaF
 export type SchemaCheck = (value: unknown) => MaybePromise<Checked>;
 
 export const MAX_FAULTS = 100;
-export const A_SCHEMA = rule(
+export const SCHEMA_RULE = rule(
   'a JSON Schema or a Standard Schema',
   (value) => isStandard(value) || typeof value === 'boolean' || (is.object.test(value) && !(value instanceof Promise)),
 );

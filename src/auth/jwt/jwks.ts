@@ -33,7 +33,7 @@ export class Jwks implements KeySource {
     this.#settings = settings;
   }
 
-  get edition(): object | undefined {
+  get version(): object | undefined {
     return this.#age() < this.#settings.maxAgeMs ? this.#set : undefined;
   }
 
@@ -55,16 +55,16 @@ export class Jwks implements KeySource {
   }
 
   async #matching(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates> {
-    const edition = this.#set as KeySet;
+    const version = this.#set as KeySet;
     const keys: VerifyingKey[] = [];
     try {
-      keys.push(await edition.find(header));
+      keys.push(await version.find(header));
     } catch (error) {
       if (error instanceof errors.JWKSMultipleMatchingKeys) for await (const key of error) keys.push(key);
       else if (!(error instanceof errors.JWKSNoMatchingKey))
         throw unavailable('holds a key that is not usable', error, onError);
     }
-    return { keys, edition };
+    return { keys, version };
   }
 
   #age(): number {
@@ -86,7 +86,7 @@ export class Jwks implements KeySource {
       await this.#remote.reload();
       const published = this.#remote.jwks() as JSONWebKeySet;
       const text = JSON.stringify(published);
-      // An unchanged set stays the same edition, so the tokens that it verified stay cached.
+      // An unchanged set stays the same version, so the tokens that it verified stay cached.
       if (text === this.#set?.text) this.#set.fetchedAt = clock.now();
       else this.#set = { text, find: createLocalJWKSet(published), fetchedAt: clock.now() };
       this.#outage = undefined;

@@ -11,12 +11,12 @@ export type PublicKey = string | Uint8Array | KeyObject | webcrypto.CryptoKey | 
 /** The keys that may have signed a token. */
 export interface Candidates {
   readonly keys: readonly VerifyingKey[];
-  readonly edition: object;
+  readonly version: object;
 }
 
 export interface KeySource {
   /** Stands for the present keys. `undefined` while they are due to be fetched again. */
-  readonly edition: object | undefined;
+  readonly version: object | undefined;
   /** `onError` hears of a failed fetch, even one that the last good keys cover for. */
   keysFor(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates>;
 }
@@ -29,7 +29,7 @@ export const PUBLIC_KEY_ALGORITHMS = [...RSA, ...Object.values(CURVES), ...EDWAR
 
 /** Keys that were given as options. */
 export class FixedKeys implements KeySource {
-  readonly edition = this;
+  readonly version = this;
   readonly #keys: readonly KeyObject[];
 
   constructor(keys: readonly KeyObject[]) {
@@ -47,7 +47,7 @@ export class FixedKeys implements KeySource {
   }
 
   async keysFor({ alg = '' }: JWSHeaderParameters): Promise<Candidates> {
-    return { keys: this.#keys.filter((key) => algorithmsOf(key).includes(alg)), edition: this };
+    return { keys: this.#keys.filter((key) => algorithmsOf(key).includes(alg)), version: this };
   }
 }
 

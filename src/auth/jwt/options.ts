@@ -111,9 +111,9 @@ export function resolveJwtOptions(options: JwtOptions): JwtSettings {
   const source = fixedKeys(options) ?? publishedKeys(options, timeoutMs, clock);
   const possible = source instanceof FixedKeys ? source.possibleAlgorithms : PUBLIC_KEY_ALGORITHMS;
   const algorithms = [...(options.algorithms ?? (source instanceof FixedKeys ? source.defaultAlgorithms : possible))];
-  const misfit = algorithms.find((algorithm) => !possible.includes(algorithm));
-  if (misfit !== undefined) {
-    throw optionError('jwtAuth', `algorithms has ${misfit}, but these keys can check only ${possible.join(', ')}.`);
+  const unusable = algorithms.find((algorithm) => !possible.includes(algorithm));
+  if (unusable !== undefined) {
+    throw optionError('jwtAuth', `algorithms has ${unusable}, but these keys can check only ${possible.join(', ')}.`);
   }
   return {
     source,

@@ -24,7 +24,7 @@ export type TokenVerdict = { readonly claims: Claims } | AuthError | AuthUnavail
 
 interface Verified {
   readonly claims: Claims;
-  readonly edition: object;
+  readonly version: object;
   readonly from: number;
   readonly until: number;
 }
@@ -51,7 +51,7 @@ export class TokenVerifier {
     const { source, clock } = this.#settings;
     const digest = hash('sha256', token, 'base64');
     const known = this.#verified.get(digest);
-    if (known !== undefined && known.edition === source.edition && isCurrent(known, clock.now())) return known;
+    if (known !== undefined && known.version === source.version && isCurrent(known, clock.now())) return known;
     return this.#verifyAfresh(token, digest, onError).catch(toRefusal);
   }
 
@@ -62,14 +62,14 @@ export class TokenVerifier {
     if (!algorithms.includes(header.alg as string)) {
       return tokenError('token_invalid', 'The token is signed with an algorithm that is not accepted.');
     }
-    const { keys, edition } = await source.keysFor(header, onError);
+    const { keys, version } = await source.keysFor(header, onError);
     const known = this.#verified.peek(digest);
-    if (known?.edition === edition && isCurrent(known, clock.now())) return known;
+    if (known?.version === version && isCurrent(known, clock.now())) return known;
     const claims = await this.#claimsOf(token, keys);
     if (claims === undefined) return tokenError('token_invalid', 'The token is not signed by a known key.');
 
     const from = (claims.nbf ?? -Infinity) * 1000 - clockToleranceMs;
-    const verified = { claims, edition, from, until: (claims.exp ?? Infinity) * 1000 + clockToleranceMs };
+    const verified = { claims, version, from, until: (claims.exp ?? Infinity) * 1000 + clockToleranceMs };
     if (cacheSize > 0) this.#verified.set(digest, verified);
     return verified;
   }

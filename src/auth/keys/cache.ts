@@ -59,7 +59,7 @@ export class KeyCache<Row> implements KeyWatcher {
   readonly #known: Lru<string, Entry<Row>>;
   readonly #unknown: Lru<string, number>;
   readonly #pending = new Map<string, Promise<Row | undefined>>();
-  #hearing = true;
+  #listening = true;
   #stuck = 0;
   #loadedAt = -Infinity;
 
@@ -87,8 +87,8 @@ export class KeyCache<Row> implements KeyWatcher {
     const now = clock.now();
     const entry = this.#known.get(hash);
     if (entry === undefined) {
-      if (this.#hearing && now - (this.#unknown.peek(hash) ?? -Infinity) < unknownTtlMs) return undefined;
-    } else if ((this.#hearing && now - entry.askedAt < ttlMs) || now < entry.retryAt) {
+      if (this.#listening && now - (this.#unknown.peek(hash) ?? -Infinity) < unknownTtlMs) return undefined;
+    } else if ((this.#listening && now - entry.askedAt < ttlMs) || now < entry.retryAt) {
       return entry.row;
     }
     return this.#pending.get(hash) ?? this.#lookUp(hash, now);
@@ -106,11 +106,11 @@ export class KeyCache<Row> implements KeyWatcher {
   }
 
   lost(): void {
-    this.#hearing = false;
+    this.#listening = false;
   }
 
   reset(): void {
-    this.#hearing = true;
+    this.#listening = true;
     this.clear();
   }
 

@@ -4,8 +4,8 @@ import { checkValue } from '../../core/options.js';
 import { KeyCache, type KeyCacheOptions } from './cache.js';
 import type { KeyRecord } from './record.js';
 import {
-  A_KEY_LOOKUP,
   BaseKeyStore,
+  KEY_LOOKUP_RULE,
   type KeyChanges,
   type KeyPage,
   type KeyQuery,
@@ -28,7 +28,7 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
   readonly #watch: KeyWatch | undefined;
 
   constructor(store: { findByHash(hash: string): Awaitable<Row | null | undefined> }, options: KeyCacheOptions = {}) {
-    checkValue('CachedKeyStore', 'store', store, A_KEY_LOOKUP);
+    checkValue('CachedKeyStore', 'store', store, KEY_LOOKUP_RULE);
     let starting: Promise<void> | undefined;
     // What is read before the listening starts could change unheard.
     const load = (hash: string) => starting?.then(() => store.findByHash(hash)) ?? store.findByHash(hash);
@@ -56,11 +56,11 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
   }
 
   async get(id: string): Promise<KeyRecord | undefined> {
-    return this.#able('get').get(id);
+    return this.#requireMethod('get').get(id);
   }
 
   async list(query?: KeyQuery): Promise<KeyPage> {
-    return this.#able('list').list(query);
+    return this.#requireMethod('list').list(query);
   }
 
   create(records: KeyRecord | readonly KeyRecord[]): Promise<void> {
@@ -100,14 +100,14 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
 
   async #write<T>(method: keyof KeyStore, write: (store: KeyStore) => Promise<T>): Promise<T> {
     try {
-      return await write(this.#able(method));
+      return await write(this.#requireMethod(method));
     } finally {
       // The pack's own stores have said which key it was.
       if (this.#watch === undefined) this.#cache.clear();
     }
   }
 
-  #able(method: keyof KeyStore): KeyStore {
+  #requireMethod(method: keyof KeyStore): KeyStore {
     if (typeof this.#store[method] === 'function') return this.#store as KeyStore;
     throw new SetupError('invalid_setup', `CachedKeyStore: the store that it wraps has no ${method} method.`);
   }

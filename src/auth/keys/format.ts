@@ -2,7 +2,10 @@ import { hash, randomInt } from 'node:crypto';
 import { is } from '../../core/options.js';
 
 export const DEFAULT_PREFIX = 'gp_';
-export const A_PREFIX = is.matching('up to 24 letters, digits and underscores, such as "acme_"', /^[A-Za-z]\w{0,23}$/);
+export const PREFIX_RULE = is.matching(
+  'up to 24 letters, digits and underscores, such as "acme_"',
+  /^[A-Za-z]\w{0,23}$/,
+);
 
 const BASE62 = '0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz';
 const RANDOM_LENGTH = 30;

@@ -1,15 +1,15 @@
 import { checkOptions, is, optionError, type Rules, required, secret } from '../../core/options.js';
 import {
-  A_PREFIX,
   DEFAULT_PREFIX,
   displayPrefixOf,
   generateKey,
   hashKey,
   isDamaged,
+  PREFIX_RULE,
   prefixOf,
   withSeparator,
 } from './format.js';
-import { A_LABEL, AN_EXPIRY, type KeyRecord, newKeyId, PERMISSIONS, sealRecord } from './record.js';
+import { EXPIRY_RULE, freezeRecord, type KeyRecord, LABEL_RULE, newKeyId, PERMISSIONS_RULE } from './record.js';
 import type { KeyStore, Successor } from './store.js';
 
 /** Whose a key is, and what it grants. */
@@ -50,12 +50,12 @@ export interface IssuedKey {
 }
 
 const GRANT_RULES: Rules<KeyGrant> = {
-  name: required(A_LABEL),
-  companyId: required(A_LABEL),
-  orgId: A_LABEL,
-  projectId: A_LABEL,
-  permissions: PERMISSIONS,
-  expiresAt: AN_EXPIRY,
+  name: required(LABEL_RULE),
+  companyId: required(LABEL_RULE),
+  orgId: LABEL_RULE,
+  projectId: LABEL_RULE,
+  permissions: PERMISSIONS_RULE,
+  expiresAt: EXPIRY_RULE,
 };
 
 const IMPORT_RULES = {
@@ -68,8 +68,8 @@ const MAX_GRACE_MS = 3650 * 86_400_000;
 
 /** Makes a key, and stores its hash. */
 export async function issueKey(store: Pick<KeyStore, 'create'>, options: IssueOptions): Promise<IssuedKey> {
-  checkOptions('issueKey', options, { ...GRANT_RULES, prefix: A_PREFIX });
-  const { key, identity } = mint(options.prefix ?? DEFAULT_PREFIX);
+  checkOptions('issueKey', options, { ...GRANT_RULES, prefix: PREFIX_RULE });
+  const { key, identity } = newKey(options.prefix ?? DEFAULT_PREFIX);
   const record = newRecord(identity, options);
   await store.create(record);
   return { key, record };
@@ -94,9 +94,9 @@ export async function rotateKey(
   options: RotateOptions = {},
 ): Promise<IssuedKey> {
   const grace = is.number('a number of milliseconds from 0 to ten years', (ms) => ms >= 0 && ms <= MAX_GRACE_MS);
-  checkOptions('rotateKey', options, { graceMs: grace, prefix: A_PREFIX });
+  checkOptions('rotateKey', options, { graceMs: grace, prefix: PREFIX_RULE });
   const prefix = options.prefix ?? prefixOf((await store.get(id))?.displayPrefix ?? '') ?? DEFAULT_PREFIX;
-  const { key, identity } = mint(prefix);
+  const { key, identity } = newKey(prefix);
   return { key, record: await store.rotate(id, identity, options.graceMs ?? 0) };
 }
 
@@ -111,7 +111,7 @@ export function importedRecord(options: ImportOptions): KeyRecord {
   return newRecord({ id: newKeyId(), hash: hashKey(key), displayPrefix: displayPrefixOf(key) }, options);
 }
 
-function mint(chosenPrefix: string): { key: string; identity: Successor } {
+function newKey(chosenPrefix: string): { key: string; identity: Successor } {
   const prefix = withSeparator(chosenPrefix);
   const key = generateKey(prefix);
   return { key, identity: { id: newKeyId(), hash: hashKey(key), displayPrefix: displayPrefixOf(key, prefix) } };
@@ -120,7 +120,7 @@ function mint(chosenPrefix: string): { key: string; identity: Successor } {
 function newRecord(identity: Successor, grant: KeyGrant): KeyRecord {
   const { name, companyId, orgId, projectId, permissions = [], expiresAt } = grant;
   const createdAt = new Date();
-  return sealRecord({
+  return freezeRecord({
     ...identity,
     name,
     companyId,

@@ -1,4 +1,4 @@
-import { type KeyRecord, sealRecord } from './record.js';
+import { freezeRecord, type KeyRecord } from './record.js';
 import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from './store.js';
 
 const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
@@ -55,13 +55,13 @@ export class MemoryKeyStore extends BaseKeyStore {
   }
 
   #put(source: KeyRecord): void {
-    const record = sealRecord(source);
+    const record = freezeRecord(source);
     this.#byId.set(record.id, { record, usedAt: record.lastUsedAt?.getTime() });
     this.#byHash.set(record.hash, record);
   }
 
   protected read(id: string): KeyRecord | undefined {
     const { record, usedAt } = this.#byId.get(id) ?? {};
-    return record && sealRecord({ ...record, lastUsedAt: usedAt === undefined ? undefined : new Date(usedAt) });
+    return record && freezeRecord({ ...record, lastUsedAt: usedAt === undefined ? undefined : new Date(usedAt) });
   }
 }

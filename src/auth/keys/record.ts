@@ -28,19 +28,19 @@ export interface KeyRecord extends ApiKey {
 }
 
 // What every store can hold unchanged: PostgreSQL refuses NUL, and UTF-8 has no lone surrogates.
-export const A_LABEL = is.matching(
+export const LABEL_RULE = is.matching(
   'a string of 1 to 256 characters, none a control character',
   /^[^\p{Cc}\p{Cs}]{1,256}$/u,
 );
-export const A_PERMISSION = is.matching('a permission such as "orders:write"', /^[^\s\p{Cc}\p{Cs}]{1,256}$/u);
-export const PERMISSIONS = is.listOf(A_PERMISSION);
-export const AN_EXPIRY = rule(
+export const PERMISSION_RULE = is.matching('a permission such as "orders:write"', /^[^\s\p{Cc}\p{Cs}]{1,256}$/u);
+export const PERMISSIONS_RULE = is.listOf(PERMISSION_RULE);
+export const EXPIRY_RULE = rule(
   'a Date from the years 1970 to 9999',
   (value) => value instanceof Date && value.getTime() >= 0 && value.getUTCFullYear() <= 9999,
 );
 
 /** A frozen copy that shares nothing with its source, and has no fields that are `undefined`. */
-export function sealRecord(record: KeyRecord): KeyRecord {
+export function freezeRecord(record: KeyRecord): KeyRecord {
   const copy: Record<string, unknown> = {};
   for (const [field, value] of Object.entries(record)) {
     if (value !== undefined) copy[field] = value instanceof Date ? new Date(value) : value;

@@ -1,7 +1,7 @@
 import type { Awaitable, MaybePromise } from '../../core/async.js';
 import { KeyError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
-import { A_LABEL, AN_EXPIRY, type KeyRecord, PERMISSIONS, sealRecord } from './record.js';
+import { EXPIRY_RULE, freezeRecord, type KeyRecord, LABEL_RULE, PERMISSIONS_RULE } from './record.js';
 
 /** The least that `apiKeyAuth` needs of a row in a table of your own. Times may be Dates, ISO text or epoch ms. */
 export interface KeyRow {
@@ -28,7 +28,7 @@ export interface KeyLookup {
   markUsed?(id: string): unknown;
 }
 
-export const A_KEY_LOOKUP = required(is.withMethods('an object with a findByHash(hash) method', 'findByHash'));
+export const KEY_LOOKUP_RULE = required(is.withMethods('an object with a findByHash(hash) method', 'findByHash'));
 
 export interface KeyQuery {
   companyId?: string;
@@ -122,17 +122,17 @@ export abstract class BaseKeyStore implements KeyStore {
   }
 
   async get(id: string): Promise<KeyRecord | undefined> {
-    return A_LABEL.test(id) ? this.read(id) : undefined;
+    return LABEL_RULE.test(id) ? this.read(id) : undefined;
   }
 
   async delete(id: string): Promise<boolean> {
-    const hash = A_LABEL.test(id) ? await this.remove(id) : undefined;
+    const hash = LABEL_RULE.test(id) ? await this.remove(id) : undefined;
     if (hash !== undefined) this.#changed(hash);
     return hash !== undefined;
   }
 
   async list(query: KeyQuery = {}): Promise<KeyPage> {
-    const rules = { companyId: A_LABEL, orgId: A_LABEL, projectId: A_LABEL, cursor: A_LABEL };
+    const rules = { companyId: LABEL_RULE, orgId: LABEL_RULE, projectId: LABEL_RULE, cursor: LABEL_RULE };
     checkOptions('list', query, { ...rules, limit: is.integer(1, 10_000) });
     const { limit = 100 } = query;
     const found = await this.select({ ...query, limit: limit + 1 });
@@ -141,8 +141,13 @@ export abstract class BaseKeyStore implements KeyStore {
   }
 
   async update(id: string, changes: KeyChanges): Promise<KeyRecord> {
-    const expiry = is.either(AN_EXPIRY, is.oneOf(null));
-    checkOptions('update', changes, { name: A_LABEL, permissions: PERMISSIONS, expiresAt: expiry, active: is.boolean });
+    const expiry = is.either(EXPIRY_RULE, is.oneOf(null));
+    checkOptions('update', changes, {
+      name: LABEL_RULE,
+      permissions: PERMISSIONS_RULE,
+      expiresAt: expiry,
+      active: is.boolean,
+    });
     return this.#revise(id, (key) => [
       {
         ...key,
@@ -190,10 +195,10 @@ export abstract class BaseKeyStore implements KeyStore {
 
   async #revise(id: string, revise: (current: KeyRecord) => Revision): Promise<KeyRecord> {
     checkValue('The key store', 'id', id, required(is.text));
-    const revision = A_LABEL.test(id) ? await this.modify(id, revise) : undefined;
+    const revision = LABEL_RULE.test(id) ? await this.modify(id, revise) : undefined;
     if (revision === undefined) throw keyNotFound();
     for (const record of revision) if (record !== undefined) this.#changed(record.hash);
-    return sealRecord(revision[1] ?? revision[0]);
+    return freezeRecord(revision[1] ?? revision[0]);
   }
 }
 

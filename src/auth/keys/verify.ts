@@ -24,9 +24,9 @@ export function verifyKey(store: KeyLookup, key: string, settings: VerifySetting
   if (isDamaged(key, settings.prefix)) return 'api_key_malformed';
   try {
     const row = store.findByHash(hashKey(key));
-    if (!isThenable(row)) return judge(row, settings.clock);
+    if (!isThenable(row)) return checkRow(row, settings.clock);
     return withTimeout(row, settings.timeoutMs, 'The look-up').then(
-      (found) => judge(found, settings.clock),
+      (found) => checkRow(found, settings.clock),
       storeFailed,
     );
   } catch (cause) {
@@ -38,7 +38,7 @@ function storeFailed(cause: unknown): AuthUnavailableError {
   return new AuthUnavailableError('key_store_unavailable', 'The key store failed.', cause);
 }
 
-function judge(row: KeyRow | null | undefined, clock: Clock): KeyVerdict {
+function checkRow(row: KeyRow | null | undefined, clock: Clock): KeyVerdict {
   if (row == null) return 'api_key_unknown';
   try {
     const revokedAt = readDate(row.revokedAt, 'revokedAt');

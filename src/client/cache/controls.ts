@@ -44,7 +44,7 @@ export function cacheControls(
   };
   const change = async (work: (cache: HttpCache) => unknown) => {
     await work(required());
-    required().shelf.publishSize(name);
+    required().responses.publishSize(name);
   };
 
   return {

@@ -76,20 +76,20 @@ export class Flights {
     const flights = this.#byResource.get(resource) ?? new Map<string | Flight, Flight>();
     const slot = joinable && !flights.has(caller) ? caller : flight;
     this.#byResource.set(resource, flights.set(slot, flight));
-    const land = () => {
+    const forget = () => {
       flights.delete(flight);
       if (flights.size === 0 && this.#byResource.get(resource) === flights) this.#byResource.delete(resource);
     };
     const expire = () => {
       flight.outdated = true;
-      land();
+      forget();
     };
     const arrived = (fetched?: Fetched) => {
       flights.delete(slot);
       if (fetched?.stored !== undefined) this.#unshared.delete(resource + caller);
       else if (joinable && fetched !== undefined && fetched.response.status < 500)
         this.#unshared.set(resource + caller, true);
-      if (fetched?.tapped !== true) return land();
+      if (fetched?.tapped !== true) return forget();
       // A write must still be able to reach it, until its reader has had time to finish.
       flights.set(flight, flight);
       whenFinished(fetched.response, () => setTimeout(expire, READER_MS).unref());

@@ -6,7 +6,7 @@ import type { Stored } from './entry.js';
 import type { Policy } from './options.js';
 
 /** What a response allows. It is worked out on each use, so a change of options applies to what is stored already. */
-export interface Terms {
+export interface Freshness {
   readonly freshUntil: number;
   /** Whether it may ever be served stale. */
   readonly mayBeStale: boolean;
@@ -49,7 +49,7 @@ export function birthOf(headers: ResponseHeaders, requestedAt: number, receivedA
   return Math.min(dated, requestedAt - parseAge(headers.age));
 }
 
-export function termsOf(policy: Policy, response: Timed): Terms {
+export function freshnessOf(policy: Policy, response: Timed): Freshness {
   const says = parseDirectives(response.headers['cache-control']);
   // A list of fields after no-cache holds back only those, and they were not stored.
   const noCache = says.get('no-cache') === '' && policy.ttlMs === undefined;
@@ -84,7 +84,7 @@ function endOfFreshness(policy: Policy, says: Directives, { status, headers, rec
 
 /** Until when a response is worth its room. One that can be revalidated, or asked for stale, is kept a day longer. */
 export function keepUntil(policy: Policy, response: Timed): number {
-  const { freshUntil, mayBeStale, whileRevalidateMs, ifErrorMs } = termsOf(policy, response);
+  const { freshUntil, mayBeStale, whileRevalidateMs, ifErrorMs } = freshnessOf(policy, response);
   const { etag, 'last-modified': modified } = response.headers;
   const usefulStale = etag !== undefined || modified !== undefined || (mayBeStale && freshUntil > response.bornAt);
   const staleMs = mayBeStale ? Math.max(whileRevalidateMs, ifErrorMs) : 0;
@@ -94,25 +94,25 @@ export function keepUntil(policy: Policy, response: Timed): number {
 }
 
 /** What a stored response is good for, given the request's own directives (section 5.2.1). */
-export function verdictOn(
+export function usabilityOf(
   stored: Stored,
-  terms: Terms,
+  freshness: Freshness,
   wants: Directives,
   now: number,
 ): 'fresh' | 'stale' | 'stale-and-refresh' | 'unfit' {
-  const leftMs = terms.freshUntil - now;
+  const leftMs = freshness.freshUntil - now;
   const tooOld =
-    now - stored.bornAt >= (parseSeconds(wants.get('max-age')) ?? Infinity) && !(terms.immutable && leftMs > 0);
+    now - stored.bornAt >= (parseSeconds(wants.get('max-age')) ?? Infinity) && !(freshness.immutable && leftMs > 0);
   if (wants.has('no-cache') || tooOld || leftMs < (parseSeconds(wants.get('min-fresh')) ?? -Infinity)) return 'unfit';
   if (leftMs > 0) return 'fresh';
-  if (!terms.mayBeStale) return 'unfit';
-  if (-leftMs < terms.whileRevalidateMs && !wants.has('max-age')) return 'stale-and-refresh';
+  if (!freshness.mayBeStale) return 'unfit';
+  if (-leftMs < freshness.whileRevalidateMs && !wants.has('max-age')) return 'stale-and-refresh';
   const maxStale = wants.get('max-stale');
   return maxStale === '' || -leftMs <= (parseSeconds(maxStale) ?? -1) ? 'stale' : 'unfit';
 }
 
 /** RFC 5861, section 4. */
-export function coversError(terms: Terms, wants: Directives, now: number): boolean {
-  const allowedMs = parseSeconds(wants.get('stale-if-error')) ?? (wants.has('no-cache') ? 0 : terms.ifErrorMs);
-  return terms.mayBeStale && allowedMs > 0 && now - terms.freshUntil < allowedMs;
+export function coversError(freshness: Freshness, wants: Directives, now: number): boolean {
+  const allowedMs = parseSeconds(wants.get('stale-if-error')) ?? (wants.has('no-cache') ? 0 : freshness.ifErrorMs);
+  return freshness.mayBeStale && allowedMs > 0 && now - freshness.freshUntil < allowedMs;
 }

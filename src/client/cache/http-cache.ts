@@ -9,11 +9,11 @@ import { type CacheStatus, ClientResponse } from '../response.js';
 import { type Directives, parseDirectives } from './directives.js';
 import type { Stored } from './entry.js';
 import { type Fetched, Flight, Flights } from './flights.js';
-import { coversError, termsOf, verdictOn } from './freshness.js';
+import { coversError, freshnessOf, usabilityOf } from './freshness.js';
 import { keyOf, resourceOf, variantOf } from './key.js';
 import { type CacheOptions, type CacheSettings, resolveCacheOptions } from './options.js';
 import { isConditional, type Lookup, refresh, unconditional } from './refresh.js';
-import { inTime, Shelf } from './response-store.js';
+import { ResponseStore, withinCallTime } from './response-store.js';
 import { serve } from './serve.js';
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY']);
@@ -36,16 +36,16 @@ export function cacheLayer(options: CacheOptions = {}): Layer {
 export class HttpCache {
   readonly settings: CacheSettings;
   readonly counts: Record<CacheStatus, number> = { HIT: 0, MISS: 0, STALE: 0, REVALIDATED: 0 };
-  readonly shelf: Shelf;
+  readonly responses: ResponseStore;
   readonly flights = new Flights();
 
   constructor(options: CacheOptions) {
     this.settings = resolveCacheOptions(options);
-    this.shelf = new Shelf(this.settings);
+    this.responses = new ResponseStore(this.settings);
   }
 
   readonly layer: Layer = async (given, next) => {
-    const { settings, shelf } = this;
+    const { settings, responses } = this;
     const policy = settings.policyFor(given);
     if (policy === undefined) return SAFE_METHODS.has(given.method) ? next(given) : this.#write(given, next);
     const request = withMode(given);
@@ -56,12 +56,12 @@ export class HttpCache {
       return next(request);
 
     const key = keyOf(request, policy, settings.key);
-    return andThen(inTime(shelf.read(key), request, []), (variants) => {
+    return andThen(withinCallTime(responses.read(key), request, []), (variants) => {
       const known =
         mode === 'reload'
           ? undefined
           : variants.find((stored) => stored.variant === variantOf(request, stored.headers));
-      return this.#answer(request, wants, { settings, shelf, policy, key, next, known });
+      return this.#answer(request, wants, { settings, responses, policy, key, next, known });
     });
   };
 
@@ -70,11 +70,11 @@ export class HttpCache {
     const offline = request.cache === 'only-if-cached' || wants.has('only-if-cached');
     if (known !== undefined) {
       const now = this.settings.clock.now();
-      const terms = termsOf(policy, known);
-      const verdict = verdictOn(known, terms, wants, now);
+      const freshness = freshnessOf(policy, known);
+      const verdict = usabilityOf(known, freshness, wants, now);
       if (verdict === 'stale-and-refresh' && !offline) this.#refreshLater(request, lookup);
       if (verdict !== 'unfit' || request.cache === 'force-cache' || request.cache === 'only-if-cached') {
-        return this.#serve(known, request, now < terms.freshUntil ? 'HIT' : 'STALE');
+        return this.#serve(known, request, now < freshness.freshUntil ? 'HIT' : 'STALE');
       }
     }
     if (offline) return this.#mark(ClientResponse.from({ status: 504 }), request, 'MISS');
@@ -83,7 +83,8 @@ export class HttpCache {
 
   async #fetchOrCover(request: ClientRequest, wants: Directives, lookup: Lookup): Promise<ClientResponse> {
     const { known, policy } = lookup;
-    const covered = () => known !== undefined && coversError(termsOf(policy, known), wants, this.settings.clock.now());
+    const covered = () =>
+      known !== undefined && coversError(freshnessOf(policy, known), wants, this.settings.clock.now());
     const joinable = wants.size === 0 && request.headers.range === undefined && !isConditional(request);
     try {
       const [{ response, stored, revalidated }, led] = await this.#fetch(request, lookup, joinable);
@@ -163,8 +164,8 @@ export class HttpCache {
       }
     });
     for (const resource of resources) this.flights.outdate(resource);
-    await inTime(
-      Promise.all([...new Set(resources)].map((resource) => this.shelf.drop(resource, request.call.client))),
+    await withinCallTime(
+      Promise.all([...new Set(resources)].map((resource) => this.responses.drop(resource, request.call.client))),
       request,
       [],
     );

@@ -15,7 +15,7 @@ export interface Key {
   readonly caller: string;
 }
 
-const A_KEY = secret(required(is.text));
+const KEY_RULE = secret(required(is.text));
 const digest = (data: string | Uint8Array) => hash('sha256', data, 'hex');
 
 export function resourceOf(request: ClientRequest, custom: CacheSettings['key']): string {
@@ -23,7 +23,7 @@ export function resourceOf(request: ClientRequest, custom: CacheSettings['key'])
   if (custom === undefined) return digest(origin + pathname + search);
   try {
     const key = custom(request);
-    checkValue('cache', 'the result of key', key, A_KEY);
+    checkValue('cache', 'the result of key', key, KEY_RULE);
     return digest(`${origin} ${key}`);
   } catch (cause) {
     throw new HookError(request, 'cache key', cause);
@@ -44,11 +44,11 @@ export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSetti
 }
 
 /** Origins that go by such a header often forget to say so in `Vary`. */
-const SAYS_WHOSE = /^host$|tenant|company|\borg|account|customer|project|workspace|on-behalf|user(?!-agent)/;
+const TENANT_HEADER = /^host$|tenant|company|\borg|account|customer|project|workspace|on-behalf|user(?!-agent)/;
 
 function keyedHeaders({ headers, call }: ClientRequest, policy: Policy): [string, string | undefined][] {
   return Object.keys(headers)
-    .filter((name) => call.isPrivate(name) || SAYS_WHOSE.test(name) || policy.keyHeaders?.includes(name))
+    .filter((name) => call.isPrivate(name) || TENANT_HEADER.test(name) || policy.keyHeaders?.includes(name))
     .sort()
     .map((name) => [name, headers[name]]);
 }

@@ -1,10 +1,10 @@
 import { type Clock, wallClock } from '../../core/clock.js';
 import { checkOptions, definedOnly, is, type Rules, required, rule } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
-import { STATUSES } from '../layers/retry.js';
+import { STATUSES_RULE } from '../layers/retry.js';
 import type { ClientRequest } from '../request.js';
 import { MemoryCacheStore } from './stores/memory.js';
-import { A_CACHE_STORE, type CacheStore } from './stores/store.js';
+import { CACHE_STORE_RULE, type CacheStore } from './stores/store.js';
 
 /** What the cache keeps, and for how long. Nothing here overrules `no-store`. */
 interface PolicyOptions {
@@ -82,11 +82,11 @@ const POLICY_RULES: Rules<PolicyOptions> = {
   staleWhileRevalidateMs: is.durationOrZero,
   staleIfErrorMs: is.durationOrZero,
   methods: is.listOf(is.method),
-  statuses: STATUSES,
+  statuses: STATUSES_RULE,
   keyHeaders: is.listOf(is.headerName),
 };
 
-const A_PATH = required(
+const PATH_RULE = required(
   is.either(
     is.path,
     rule('a RegExp', (value) => value instanceof RegExp),
@@ -96,7 +96,7 @@ const A_PATH = required(
 export function resolveCacheOptions(options: CacheOptions): CacheSettings {
   checkOptions('cache', options, {
     ...POLICY_RULES,
-    store: A_CACHE_STORE,
+    store: CACHE_STORE_RULE,
     shared: is.boolean,
     rules: is.listOf(is.object),
     key: is.function,
@@ -126,7 +126,7 @@ export function resolveCacheOptions(options: CacheOptions): CacheSettings {
     return { pattern, covers, policy: cache ? { ...merged, keyHeaders, shared } : undefined };
   };
   const table = rules.map((each) => {
-    checkOptions('cache rule', each, { ...POLICY_RULES, path: A_PATH, cache: is.boolean });
+    checkOptions('cache rule', each, { ...POLICY_RULES, path: PATH_RULE, cache: is.boolean });
     return compile(each, toPattern(each.path), each.cache);
   });
   table.push(compile({}));

@@ -9,13 +9,13 @@ import type { Fetched, Flight } from './flights.js';
 import { birthOf, keepUntil, mayStore } from './freshness.js';
 import { type Key, variantOf, wasAltered } from './key.js';
 import type { CacheSettings, Policy } from './options.js';
-import { inTime, type Shelf } from './response-store.js';
+import { type ResponseStore, withinCallTime } from './response-store.js';
 import { storableHeaders, updatedHeaders } from './serve.js';
 
 /** What the cache knows of one request. */
 export interface Lookup {
   readonly settings: CacheSettings;
-  readonly shelf: Shelf;
+  readonly responses: ResponseStore;
   readonly policy: Policy;
   readonly key: Key;
   readonly next: Next;
@@ -79,7 +79,7 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
     const others = (variants: Stored[]) =>
       variants.filter((other) => other.variant !== variantOf(request, other.headers));
     const change = (variants: Stored[]) => (flight.outdated ? undefined : [...added, ...others(variants)]);
-    return inTime(lookup.shelf.revise(lookup.key, request.call.client, change), request, undefined);
+    return withinCallTime(lookup.responses.revise(lookup.key, request.call.client, change), request, undefined);
   };
   if (storable && stored) await replace([stored]);
   else if (ours && supersedes) await replace([]);

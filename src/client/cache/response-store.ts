@@ -13,7 +13,7 @@ import type { CacheStore } from './stores/store.js';
 const MAX_VARIANTS = 8;
 
 /** The store as the cache sees it: it deals in responses, and whatever goes wrong is a miss and a report. */
-export class Shelf {
+export class ResponseStore {
   readonly #settings: CacheSettings;
   readonly #store: CacheStore;
 
@@ -63,7 +63,7 @@ export class Shelf {
 }
 
 /** Waits for the store no longer than a third of the call's time, so that a slow store cannot fail it. */
-export function inTime<T>(work: MaybePromise<T>, { lifetime }: ClientRequest, otherwise: T): MaybePromise<T> {
+export function withinCallTime<T>(work: MaybePromise<T>, { lifetime }: ClientRequest, otherwise: T): MaybePromise<T> {
   if (!(work instanceof Promise)) return work;
   return withTimeout(work, Math.max(1, lifetime.remainingMs / 3), 'The store').catch(() => otherwise);
 }

@@ -2,7 +2,7 @@ import { steadyClock } from '../../core/clock.js';
 import { SetupError } from '../../core/errors.js';
 import { type ClientCallInfo, events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
-import { about, kindOf, timeoutError } from '../errors.js';
+import { attachRequest, kindOf, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next, withHeaders } from '../request.js';
 import { type ClientResponse, internalsOf, whenFinished } from '../response.js';
 
@@ -27,7 +27,7 @@ export function attemptLayer({ attemptTimeoutMs, deadlineHeader, requiredHeaders
     const missing = request.foreign ? undefined : requiredHeaders.find((name) => !request.headers[name]);
     if (missing !== undefined)
       return Promise.reject(
-        about(new SetupError('header_missing', `The required header ${missing} is not set.`), request),
+        attachRequest(new SetupError('header_missing', `The required header ${missing} is not set.`), request),
       );
     request.call.attempts++;
     if (attemptTimeoutMs === undefined) return send(request, next);

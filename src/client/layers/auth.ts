@@ -4,7 +4,7 @@ import { checkOptions, is, optionError, required, secret } from '../../core/opti
 import { TokenError } from '../errors.js';
 import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request.js';
 import { basicCredentials, clientCredentials, type OAuth2Options } from './oauth2.js';
-import { A_TOKEN, type FetchToken, type Token, TokenKeeper } from './token-cache.js';
+import { type FetchToken, TOKEN_RULE, type Token, TokenCache } from './token-cache.js';
 
 /** Its token serves every call of the client, so it must not depend on who is calling. */
 export type TokenProvider = (wanted: { scopes: readonly string[]; signal: AbortSignal }) => Awaitable<Token>;
@@ -30,7 +30,7 @@ export interface ClientAuthOptions {
 export function authLayer(options: ClientAuthOptions): Layer {
   checkOptions('auth', options, {
     basic: secret(is.object),
-    bearer: secret(is.either(A_TOKEN, is.function)),
+    bearer: secret(is.either(TOKEN_RULE, is.function)),
     oauth2: secret(is.object),
     scopes: is.listOf(is.text),
     minRefreshMs: is.durationOrZero,
@@ -50,31 +50,31 @@ export function authLayer(options: ClientAuthOptions): Layer {
     bearer === undefined
       ? clientCredentials(oauth2 as OAuth2Options)
       : ({ lifetime }) => bearer({ scopes, signal: lifetime.signal });
-  return renewing(new TokenKeeper(fetch, minRefreshMs, clock));
+  return renewing(new TokenCache(fetch, minRefreshMs, clock));
 }
 
-function isNotOurs(request: ClientRequest): boolean {
+function skipsAuth(request: ClientRequest): boolean {
   return request.foreign || request.headers.authorization !== undefined;
 }
 
 function fixed(authorization: string): Layer {
-  return (request, next) => next(isNotOurs(request) ? request : withHeaders(request, { authorization }));
+  return (request, next) => next(skipsAuth(request) ? request : withHeaders(request, { authorization }));
 }
 
-function renewing(keeper: TokenKeeper): Layer {
+function renewing(tokens: TokenCache): Layer {
   return async (request, next) => {
-    if (isNotOurs(request)) return next(request);
+    if (skipsAuth(request)) return next(request);
     const send = (token: string) => next(withHeaders(request, { authorization: `Bearer ${token}` }));
     const waitFor = (token: string | Promise<string>) =>
       typeof token === 'string'
         ? token
         : request.lifetime.race(token.catch((cause) => Promise.reject(new TokenError(request, cause))));
 
-    const token = await waitFor(keeper.get(request));
+    const token = await waitFor(tokens.get(request));
     const response = await send(token);
     if (response.status !== 401) return response;
     try {
-      const fresh = await waitFor(keeper.replace(token, request));
+      const fresh = await waitFor(tokens.replace(token, request));
       if (fresh === token || !isReplayable(request)) return response;
       response.discard();
       return send(fresh);

@@ -5,7 +5,7 @@ import { CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
 import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker/options.js';
 import { classified, markOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
-import { about, InvalidResponseError, NetworkError } from '../errors.js';
+import { attachRequest, InvalidResponseError, NetworkError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
@@ -39,7 +39,7 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     const circuit = circuitOf(breakerFor(request));
     const { settings } = circuit;
     const ticket = circuit.admit();
-    if (ticket === undefined) return Promise.reject(about(circuit.refusal(), request));
+    if (ticket === undefined) return Promise.reject(attachRequest(circuit.refusal(), request));
     const before = request.call.attempts;
     const hadMs = request.lifetime.remainingMs;
     return next(request).then(

@@ -5,7 +5,7 @@ import {
   type ConcurrencyLimiterOptions,
   type Release,
 } from '../../resilience/limits/concurrency-limiter.js';
-import { endOfWait } from '../errors.js';
+import { rethrowWaitError } from '../errors.js';
 import type { Layer } from '../request.js';
 import { whenFinished } from '../response.js';
 
@@ -26,7 +26,7 @@ export function concurrencyLayer(limit: ClientConcurrency): Layer {
   return async (request, next) => {
     const release: Release =
       limiter.tryAcquire() ??
-      (await limiter.acquire('', request.lifetime.signal).catch((reason) => endOfWait(reason, request)));
+      (await limiter.acquire('', request.lifetime.signal).catch((reason) => rethrowWaitError(reason, request)));
     try {
       const response = await next(request);
       whenFinished(response, release);

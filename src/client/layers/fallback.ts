@@ -7,7 +7,7 @@ import { ClientResponse } from '../response.js';
 
 export type Fallback = (error: CircuitOpenError, request: ClientRequest) => Awaitable<ClientResponse>;
 
-const A_RESPONSE = required(rule('made with ClientResponse.from()', (value) => value instanceof ClientResponse));
+const RESPONSE_RULE = required(rule('made with ClientResponse.from()', (value) => value instanceof ClientResponse));
 
 /** Answers a call that an open circuit refused. It sits above the cache, so its answer is never stored. */
 export function fallbackLayer(fallback: Fallback): Layer {
@@ -16,7 +16,7 @@ export function fallbackLayer(fallback: Fallback): Layer {
     next(request).catch(async (error) => {
       if (!(error instanceof CircuitOpenError)) throw error;
       const response = await runHook(request, 'fallback', () => fallback(error, request));
-      checkValue('The client', 'the result of fallback', response, A_RESPONSE);
+      checkValue('The client', 'the result of fallback', response, RESPONSE_RULE);
       return response;
     });
 }

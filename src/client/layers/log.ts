@@ -34,13 +34,13 @@ export interface LogOptions {
   redact?: readonly string[];
 }
 
-const A_LOGGER = is.withMethods('a logger with info, warn and error', 'info', 'warn', 'error');
+const LOGGER_RULE = is.withMethods('a logger with info, warn and error', 'info', 'warn', 'error');
 
 /** Logs one line for each call. A query is never logged. */
 export function logLayer(given: Logger | LogOptions = {}): Layer {
-  const options = A_LOGGER.test(given) ? { logger: given as Logger } : (given as LogOptions);
+  const options = LOGGER_RULE.test(given) ? { logger: given as Logger } : (given as LogOptions);
   checkOptions('log', options, {
-    logger: is.either(A_LOGGER, is.function),
+    logger: is.either(LOGGER_RULE, is.function),
     calls: is.oneOf('all', 'problems'),
     slowMs: is.timeout,
     headers: is.boolean,
@@ -85,7 +85,7 @@ export function logLayer(given: Logger | LogOptions = {}): Layer {
       requestId,
     };
     const fields = headers || maxBodyLength > 0 ? { ...summary, ...details(request, response) } : summary;
-    const target = (A_LOGGER.test(logger) ? (logger as Logger) : (logger as () => Logger | undefined)()) ?? console;
+    const target = (LOGGER_RULE.test(logger) ? (logger as Logger) : (logger as () => Logger | undefined)()) ?? console;
     target[level](fields, `${method} ${url} ${status ?? error} in ${durationMs} ms`);
   }
 
@@ -110,5 +110,5 @@ export function logLayer(given: Logger | LogOptions = {}): Layer {
 
 function loggerInContext(): Logger | undefined {
   const log = contextStorage.getStore()?.logHolder?.log;
-  return A_LOGGER.test(log) ? (log as Logger) : undefined;
+  return LOGGER_RULE.test(log) ? (log as Logger) : undefined;
 }

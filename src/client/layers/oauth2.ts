@@ -2,7 +2,7 @@ import { noop } from '../../core/async.js';
 import { checkOptions, is, required, secret } from '../../core/options.js';
 import { HttpStatusError, InvalidResponseError } from '../errors.js';
 import { type ClientRequest, chain } from '../request.js';
-import { A_URL, encodeFields, parseUrl } from '../url.js';
+import { encodeFields, parseUrl, URL_RULE } from '../url.js';
 import { attemptLayer } from './attempt.js';
 import { breakerLayer } from './breaker.js';
 import { retryLayer } from './retry.js';
@@ -31,7 +31,7 @@ export function basicCredentials(username: string, password: string): string {
  */
 export function clientCredentials(options: OAuth2Options): FetchToken {
   checkOptions('oauth2', options, {
-    tokenUrl: secret(required(A_URL)),
+    tokenUrl: secret(required(URL_RULE)),
     clientId: required(is.text),
     clientSecret: secret(required(is.text)),
     scope: is.either(is.text, is.listOf(is.text)),

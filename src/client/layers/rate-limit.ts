@@ -1,6 +1,6 @@
 import { checkOptions, is, required } from '../../core/options.js';
 import { Pacer } from '../../resilience/limits/pacer.js';
-import { endOfWait } from '../errors.js';
+import { rethrowWaitError } from '../errors.js';
 import type { Layer } from '../request.js';
 import type { ClientResponse } from '../response.js';
 
@@ -43,7 +43,7 @@ export function rateLimitLayer(options: ClientRateLimitOptions): Layer {
     if (pacer.tryTake()) return next(request);
     return pacer.wait(request.lifetime).then(
       () => next(request),
-      (reason) => endOfWait(reason, request),
+      (reason) => rethrowWaitError(reason, request),
     );
   };
   if (adapt === undefined) return paced;

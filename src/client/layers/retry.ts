@@ -40,13 +40,13 @@ export interface ClientRetryOptions extends ScheduleOptions {
   onExhausted?: (last: Attempt) => Awaitable<unknown>;
 }
 
-export const STATUSES = is.listOf(is.integer(100, 999));
+export const STATUSES_RULE = is.listOf(is.integer(100, 999));
 
 export const RETRY_RULES: Rules<ClientRetryOptions> = {
   ...SCHEDULE_RULES,
   budget: is.either(is.object, is.oneOf(false)),
-  statuses: STATUSES,
-  exceptStatuses: STATUSES,
+  statuses: STATUSES_RULE,
+  exceptStatuses: STATUSES_RULE,
   shouldRetry: is.function,
   onExhausted: is.function,
 };
@@ -85,7 +85,7 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
     return allowed ? waitMs : undefined;
   }
 
-  async function goOn(first: Attempt, next: Next): Promise<ClientResponse> {
+  async function retryUntilDone(first: Attempt, next: Next): Promise<ClientResponse> {
     const { request } = first;
     let last = first;
     try {
@@ -119,9 +119,9 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
     return next(request).then(
       (response) =>
         shouldRetry !== undefined || isTransient(response.status)
-          ? goOn({ request, attempt: 1, response }, next)
+          ? retryUntilDone({ request, attempt: 1, response }, next)
           : response,
-      (error) => goOn(failedAttempt(request, 1, error), next),
+      (error) => retryUntilDone(failedAttempt(request, 1, error), next),
     );
   };
 }

@@ -11,13 +11,13 @@ export type Token = string | { token: string; expiresAt?: Date; expiresInMs?: nu
 /** `request` is the call that first needed the token, with a lifetime of the fetch's own. */
 export type FetchToken = (request: ClientRequest) => Awaitable<Token>;
 
-interface Held {
+interface CachedToken {
   readonly token: string;
   readonly renewAt: number;
   readonly expiresAt: number;
 }
 
-export const A_TOKEN = secret(
+export const TOKEN_RULE = secret(
   required(is.matching('a token of visible ASCII characters, without "Bearer "', /^[!-~]+$/)),
 );
 
@@ -27,11 +27,11 @@ const RENEW_EARLY_MS = 60_000;
 const RETRY_MS = 1000;
 
 /** Holds one token for all calls, and never fetches two at once. */
-export class TokenKeeper {
+export class TokenCache {
   readonly #fetch: FetchToken;
   readonly #minRefreshMs: number;
   readonly #clock: Clock;
-  #held: Held | undefined;
+  #cached: CachedToken | undefined;
   #fetching: Promise<string> | undefined;
   #refreshedAt = -Infinity;
   #triedAt = -Infinity;
@@ -44,19 +44,19 @@ export class TokenKeeper {
 
   /** Near its expiry a token is still used, while the next is fetched in the background. */
   get(request: ClientRequest): string | Promise<string> {
-    const held = this.#held;
+    const cached = this.#cached;
     const now = this.#clock.now();
-    if (held === undefined || now >= held.expiresAt) return this.#renew(request);
-    if (now >= held.renewAt && now - this.#triedAt >= RETRY_MS) this.#renew(request).catch(noop);
-    return held.token;
+    if (cached === undefined || now >= cached.expiresAt) return this.#renew(request);
+    if (now >= cached.renewAt && now - this.#triedAt >= RETRY_MS) this.#renew(request).catch(noop);
+    return cached.token;
   }
 
   /** The token to try after `refused` had a 401. It is `refused` again if the last such refresh is too recent. */
   replace(refused: string, request: ClientRequest): string | Promise<string> {
     const now = this.#clock.now();
-    if (this.#held?.token === refused && now - this.#refreshedAt >= this.#minRefreshMs) {
+    if (this.#cached?.token === refused && now - this.#refreshedAt >= this.#minRefreshMs) {
       this.#refreshedAt = now;
-      this.#held = undefined;
+      this.#cached = undefined;
     }
     return this.get(request);
   }
@@ -79,11 +79,11 @@ export class TokenKeeper {
       const given = await lifetime.race(Promise.resolve(this.#fetch({ ...first, lifetime })));
       const { token, expiresAt, expiresInMs } =
         typeof given === 'string' ? ({ token: given } as Exclude<Token, string>) : { ...given };
-      checkValue('auth', "the provider's token", token, A_TOKEN);
+      checkValue('auth', "the provider's token", token, TOKEN_RULE);
       checkValue('auth', "the provider's expiresAt", expiresAt, is.date);
       checkValue('auth', "the provider's expiresInMs", expiresInMs, is.number('a number', Number.isFinite));
       const end = expiresAt?.getTime() ?? askedAt + (expiresInMs ?? Infinity);
-      this.#held = { token, expiresAt: end, renewAt: end - Math.min(RENEW_EARLY_MS, (end - askedAt) / 4) };
+      this.#cached = { token, expiresAt: end, renewAt: end - Math.min(RENEW_EARLY_MS, (end - askedAt) / 4) };
       return token;
     } finally {
       lifetime.release();

@@ -7,7 +7,7 @@ import { type BreakerOptions, resolveBreakerOptions } from './options.js';
 import { classified, outcomeOfError } from './outcome.js';
 import type { Counts } from './trip.js';
 
-/** Leave to make one call. Only the first report counts. */
+/** Permission to make one call. Only the first report counts. */
 export interface Permit {
   success(): void;
   failure(): void;
@@ -28,7 +28,7 @@ export interface ExecuteOptions<Fallback = never> {
 type Call<T> = (signal: AbortSignal | undefined) => Awaitable<T>;
 
 const EXECUTE_RULES: Rules<ExecuteOptions> = { signal: is.signal, timeoutMs: is.timeout, fallback: is.function };
-const CALL = required(is.function);
+const FUNCTION_RULE = required(is.function);
 
 /** The state machine behind a breaker, for the rest of the pack. */
 export let circuitOf: (breaker: CircuitBreaker) => Circuit;
@@ -118,14 +118,14 @@ export class CircuitBreaker {
 
   /** Adds a listener like the `onStateChange` option, and returns the function that removes it. */
   onStateChange(listener: (change: StateChange) => void): () => void {
-    checkValue('onStateChange', 'listener', listener, CALL);
+    checkValue('onStateChange', 'listener', listener, FUNCTION_RULE);
     const own = (change: StateChange) => listener(change);
     this.#circuit.listeners.add(own);
     return () => void this.#circuit.listeners.delete(own);
   }
 
   async #executeWith<T, Fallback>(fn: Call<T>, options: ExecuteOptions<Fallback>): Promise<T | Fallback> {
-    checkValue('execute', 'fn', fn, CALL);
+    checkValue('execute', 'fn', fn, FUNCTION_RULE);
     checkOptions('execute', options, EXECUTE_RULES);
     const { signal, timeoutMs, fallback } = options;
     if (signal?.aborted) throw signal.reason;

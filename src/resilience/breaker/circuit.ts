@@ -3,9 +3,9 @@ import { events, type Outcome, type StateChange } from '../../core/events.js';
 import { checkValue, is, required } from '../../core/options.js';
 import { callSafely, report } from '../../core/report.js';
 import type { BreakerSettings } from './options.js';
-import type { Counts, Judge } from './trip.js';
+import type { Counts, TripCheck } from './trip.js';
 
-type Closed = { readonly state: 'closed'; readonly forced: boolean; judge: Judge; clearAt: number };
+type Closed = { readonly state: 'closed'; readonly forced: boolean; shouldTrip: TripCheck; clearAt: number };
 type Open = { readonly state: 'open'; readonly forced: boolean; readonly until: number };
 type HalfOpen = { readonly state: 'half-open'; readonly forced: false; readonly probes: Set<Ticket> };
 
@@ -54,7 +54,7 @@ export class Circuit {
   #counts = noCounts();
   /** How often the circuit has opened since it was last closed. */
   #openings = 0;
-  readonly #untold: StateChange[] = [];
+  readonly #pendingChanges: StateChange[] = [];
   readonly #probeRefusals = new WeakSet<object>();
 
   constructor(settings: BreakerSettings) {
@@ -187,7 +187,7 @@ export class Circuit {
     }
 
     if (phase.state === 'closed') {
-      if (!phase.forced && phase.judge(counts, failed, slow) && phase === this.#phase) this.#open('tripped');
+      if (!phase.forced && phase.shouldTrip(counts, failed, slow) && phase === this.#phase) this.#open('tripped');
     } else if (failed || slow) {
       this.#open('probe_failed');
     } else if (counts.consecutiveSuccesses >= this.settings.successThreshold) {
@@ -216,7 +216,7 @@ export class Circuit {
   #closed(forced: boolean): Closed {
     const { trip, clock, countsIntervalMs } = this.settings;
     const clearAt = countsIntervalMs === undefined ? Infinity : clock.now() + countsIntervalMs;
-    return { state: 'closed', forced, judge: trip.start(clock), clearAt };
+    return { state: 'closed', forced, shouldTrip: trip.start(clock), clearAt };
   }
 
   // The phase stays the same: failures that take longer than the interval must still count.
@@ -225,7 +225,7 @@ export class Circuit {
     const late = clock.now() - phase.clearAt;
     if (late < 0) return;
     phase.clearAt += (Math.floor(late / countsIntervalMs) + 1) * countsIntervalMs;
-    phase.judge = trip.start(clock);
+    phase.shouldTrip = trip.start(clock);
     this.#counts = noCounts();
   }
 
@@ -234,17 +234,17 @@ export class Circuit {
     this.#phase = phase;
     this.#counts = noCounts();
     if (reason !== 'shared' && reason !== 'cooled') this.fleet?.changed(reason === 'forced' || reason === 'reset');
-    if (from !== phase.state) this.#tell({ name: this.settings.name, from, to: phase.state, reason, at: new Date() });
+    if (from !== phase.state) this.#notify({ name: this.settings.name, from, to: phase.state, reason, at: new Date() });
   }
 
   // A change that a listener causes waits its turn, so that every listener hears the changes in order.
-  #tell(change: StateChange): void {
-    if (this.#untold.push(change) > 1) return;
-    for (const next of this.#untold) {
+  #notify(change: StateChange): void {
+    if (this.#pendingChanges.push(change) > 1) return;
+    for (const next of this.#pendingChanges) {
       if (events.hasSubscribers) events.publish({ type: 'breaker_state', ...next });
       for (const listener of [...this.listeners]) callSafely('onStateChange', listener, next);
     }
-    this.#untold.length = 0;
+    this.#pendingChanges.length = 0;
   }
 
   #publish(outcome: Outcome | 'refused'): void {

@@ -4,7 +4,7 @@ import { checkValue, is, required } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import type { BreakerSettings, CallResult } from './options.js';
 
-const OUTCOME = is.oneOf('success', 'failure', 'ignore');
+const OUTCOME_RULE = is.oneOf('success', 'failure', 'ignore');
 const marks = new WeakMap<object, Outcome>();
 
 /**
@@ -13,7 +13,7 @@ const marks = new WeakMap<object, Outcome>();
  */
 export function markOutcome<E extends object>(error: E, outcome: Outcome): E {
   checkValue('markOutcome', 'error', error, required(is.object));
-  checkValue('markOutcome', 'outcome', outcome, required(OUTCOME));
+  checkValue('markOutcome', 'outcome', outcome, required(OUTCOME_RULE));
   marks.set(error, outcome);
   return error;
 }
@@ -26,7 +26,7 @@ export function markOf(error: unknown): Outcome | undefined {
 export function classified({ classify }: BreakerSettings, result: CallResult): Outcome | undefined {
   try {
     const outcome = classify?.(result);
-    checkValue('classify', 'the result', outcome, OUTCOME);
+    checkValue('classify', 'the result', outcome, OUTCOME_RULE);
     return outcome;
   } catch (cause) {
     report(new CallbackError('The breaker option classify', cause));

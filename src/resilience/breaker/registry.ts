@@ -18,14 +18,14 @@ export interface RegistryOptions {
 /** How far a full registry looks for a breaker that it can drop without forgetting an outage. */
 const EVICTION_SCAN = 32;
 
-export const A_BREAKER = rule('a CircuitBreaker', (value) => value instanceof CircuitBreaker);
+export const BREAKER_RULE = rule('a CircuitBreaker', (value) => value instanceof CircuitBreaker);
 
 export interface RegistryWatcher {
   added(breaker: CircuitBreaker): void;
   removed(breaker: CircuitBreaker): void;
 }
 
-export const A_REGISTRY = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
+export const REGISTRY_RULE = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
 
 /** Who hears of a registry's comings and goings, for the rest of the pack. */
 export let watchersOf: (registry: BreakerRegistry) => Set<RegistryWatcher>;
@@ -67,7 +67,7 @@ export class BreakerRegistry {
 
   /** Adds your own breaker under its name, and returns it. */
   register(breaker: CircuitBreaker): CircuitBreaker {
-    checkValue('register', 'breaker', breaker, required(A_BREAKER));
+    checkValue('register', 'breaker', breaker, required(BREAKER_RULE));
     const known = this.get(breaker.name);
     if (known !== undefined && known !== breaker) {
       throw new SetupError('invalid_setup', `register: another breaker is named ${quote(breaker.name)}.`);

@@ -14,13 +14,13 @@ export interface Counts {
 }
 
 /** Sees each call that ends while the circuit is closed, and returns true to open it. */
-export type Judge = (counts: Counts, failed: boolean, slow: boolean) => boolean;
+export type TripCheck = (counts: Counts, failed: boolean, slow: boolean) => boolean;
 
 /** Decides when a closed circuit opens. It holds no state itself, so breakers can share one. */
 export interface TripPolicy {
   /** Called whenever a breaker starts counting afresh. */
-  start(clock: Clock): Judge;
-  /** Whether the judge reads `slow`. Timing a call costs two readings of the clock. */
+  start(clock: Clock): TripCheck;
+  /** Whether the check reads `slow`. Timing a call costs two readings of the clock. */
   readonly timed?: boolean;
 }
 
@@ -36,11 +36,11 @@ export interface RateOptions {
    */
   minCalls?: number;
   /**
-   * Judge the last so many calls.
+   * Look at the last so many calls.
    * @default 100
    */
   windowSize?: number;
-  /** Judge the calls of the last so many milliseconds instead. */
+  /** Look at the calls of the last so many milliseconds instead. */
   windowMs?: number;
 }
 
@@ -109,11 +109,11 @@ export function anyOf(trips: readonly Trip[]): TripPolicy {
   return {
     timed: policies.some((policy) => policy.timed),
     start(clock) {
-      const judges = policies.map((policy) => policy.start(clock));
+      const checks = policies.map((policy) => policy.start(clock));
       return (counts, failed, slow) => {
-        for (const judge of judges) {
+        for (const shouldTrip of checks) {
           try {
-            if (judge(counts, failed, slow)) return true;
+            if (shouldTrip(counts, failed, slow)) return true;
           } catch (cause) {
             report(new CallbackError('The breaker option trip', cause));
           }

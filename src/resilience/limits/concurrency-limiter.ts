@@ -34,7 +34,7 @@ interface Waiter {
 }
 
 /** One tenant's work. It exists only while there is some. */
-interface Lane {
+interface TenantQueue {
   readonly tenant: string;
   readonly waiters: Set<Waiter>;
   active: number;
@@ -54,9 +54,9 @@ const RETRY_MS = 1000;
 /** Slots with a queue that is first-come within a tenant, and fair between tenants. */
 export class ConcurrencyLimiter {
   readonly #settings: Required<ConcurrencyLimiterOptions>;
-  readonly #lanes = new Map<string, Lane>();
-  /** The lanes with waiters, the one served longest ago first. */
-  readonly #waiting = new Set<Lane>();
+  readonly #queues = new Map<string, TenantQueue>();
+  /** The queues with waiters, the one served longest ago first. */
+  readonly #waiting = new Set<TenantQueue>();
   #active = 0;
   #queued = 0;
 
@@ -76,39 +76,39 @@ export class ConcurrencyLimiter {
 
   /** Takes a slot if one is free now. */
   tryAcquire(tenant = ''): Release | undefined {
-    const lane = this.#laneOf(tenant);
-    return this.#hasRoom(lane) ? this.#occupy(lane) : undefined;
+    const queue = this.#queueOf(tenant);
+    return this.#hasRoom(queue) ? this.#occupy(queue) : undefined;
   }
 
   /** Takes a slot, waiting if the queue has room. Rejects with a `LimitError`, or with the signal's reason. */
   async acquire(tenant = '', signal?: AbortSignal): Promise<Release> {
     signal?.throwIfAborted();
-    const lane = this.#laneOf(tenant);
-    if (this.#hasRoom(lane)) return this.#occupy(lane);
-    if (this.#queued >= this.#settings.maxQueue && !this.#makeRoomFor(lane)) throw this.#refusal(lane);
-    return this.#wait(lane, signal);
+    const queue = this.#queueOf(tenant);
+    if (this.#hasRoom(queue)) return this.#occupy(queue);
+    if (this.#queued >= this.#settings.maxQueue && !this.#makeRoomFor(queue)) throw this.#refusal(queue);
+    return this.#wait(queue, signal);
   }
 
-  #laneOf(tenant: string): Lane {
-    return this.#lanes.get(tenant) ?? { tenant, waiters: new Set(), active: 0 };
+  #queueOf(tenant: string): TenantQueue {
+    return this.#queues.get(tenant) ?? { tenant, waiters: new Set(), active: 0 };
   }
 
-  #hasRoom(lane: Lane): boolean {
-    return this.#active < this.#settings.max && lane.active < this.#settings.maxPerTenant;
+  #hasRoom(queue: TenantQueue): boolean {
+    return this.#active < this.#settings.max && queue.active < this.#settings.maxPerTenant;
   }
 
-  #occupy(lane: Lane): Release {
+  #occupy(queue: TenantQueue): Release {
     let held = true;
-    this.#count(lane, 1);
+    this.#count(queue, 1);
     return () => {
       if (!held) return;
       held = false;
-      this.#count(lane, -1);
+      this.#count(queue, -1);
       this.#admitNext();
     };
   }
 
-  #wait(lane: Lane, signal: AbortSignal | undefined): Promise<Release> {
+  #wait(queue: TenantQueue, signal: AbortSignal | undefined): Promise<Release> {
     const { queueTimeoutMs } = this.#settings;
     return new Promise((resolve, reject) => {
       const leaving =
@@ -116,9 +116,9 @@ export class ConcurrencyLimiter {
         (value: T) => {
           clearTimeout(timer);
           stopListening?.();
-          lane.waiters.delete(waiter);
+          queue.waiters.delete(waiter);
           this.#queued--;
-          this.#count(lane, 0);
+          this.#count(queue, 0);
           settle(value);
         };
       const waiter: Waiter = { admit: leaving(resolve), refuse: leaving(reject) };
@@ -126,17 +126,17 @@ export class ConcurrencyLimiter {
       const timer = startTimer(queueTimeoutMs, () =>
         waiter.refuse(new LimitError('queue_timeout', `No slot came free within ${queueTimeoutMs} ms.`, RETRY_MS)),
       );
-      lane.waiters.add(waiter);
+      queue.waiters.add(waiter);
       this.#queued++;
-      this.#count(lane, 0);
+      this.#count(queue, 0);
     });
   }
 
   /** The tenant with the fewest slots goes first, so slow requests buy no larger share. */
   #admitNext(): void {
-    let next: Lane | undefined;
-    for (const lane of this.#waiting) {
-      if (this.#hasRoom(lane) && lane.active < (next?.active ?? Infinity)) next = lane;
+    let next: TenantQueue | undefined;
+    for (const queue of this.#waiting) {
+      if (this.#hasRoom(queue) && queue.active < (next?.active ?? Infinity)) next = queue;
       if (next?.active === 0) break;
     }
     if (next === undefined) return;
@@ -145,19 +145,19 @@ export class ConcurrencyLimiter {
     first?.admit(this.#occupy(next));
   }
 
-  /** A full queue sheds the newest waiter of the longest lane, so that one tenant cannot keep the others out of it. */
-  #makeRoomFor(lane: Lane): boolean {
-    let longest = lane;
+  /** When no more may wait, the tenant with the most waiters loses its newest, so that it cannot keep the others out. */
+  #makeRoomFor(queue: TenantQueue): boolean {
+    let longest = queue;
     for (const other of this.#waiting) if (other.waiters.size > longest.waiters.size) longest = other;
-    if (longest.waiters.size <= lane.waiters.size + (longest.active > lane.active ? 0 : 1) || longest === lane)
+    if (longest.waiters.size <= queue.waiters.size + (longest.active > queue.active ? 0 : 1) || longest === queue)
       return false;
     [...longest.waiters].at(-1)?.refuse(this.#refusal(longest));
     return true;
   }
 
-  #refusal(lane: Lane): LimitError {
+  #refusal(queue: TenantQueue): LimitError {
     const { maxPerTenant } = this.#settings;
-    if (lane.active < maxPerTenant) return new LimitError('overloaded', 'The service is at its capacity.', RETRY_MS);
+    if (queue.active < maxPerTenant) return new LimitError('overloaded', 'The service is at its capacity.', RETRY_MS);
     return new LimitError(
       'too_many_concurrent',
       `A caller may have ${maxPerTenant} requests under way at once.`,
@@ -165,14 +165,14 @@ export class ConcurrencyLimiter {
     );
   }
 
-  /** Applies a change in a lane's slots, and brings the two indexes up to date. */
-  #count(lane: Lane, change: number): void {
-    lane.active += change;
+  /** Applies a change in a queue's slots, and brings the two indexes up to date. */
+  #count(queue: TenantQueue, change: number): void {
+    queue.active += change;
     this.#active += change;
-    if (lane.waiters.size > 0) this.#waiting.add(lane);
-    else this.#waiting.delete(lane);
-    if (lane.active > 0 || lane.waiters.size > 0) this.#lanes.set(lane.tenant, lane);
-    else this.#lanes.delete(lane.tenant);
+    if (queue.waiters.size > 0) this.#waiting.add(queue);
+    else this.#waiting.delete(queue);
+    if (queue.active > 0 || queue.waiters.size > 0) this.#queues.set(queue.tenant, queue);
+    else this.#queues.delete(queue.tenant);
     if (events.hasSubscribers) {
       events.publish({ type: 'concurrency', name: this.#settings.name, active: this.#active, queued: this.#queued });
     }

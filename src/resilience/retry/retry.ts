@@ -28,7 +28,7 @@ export interface RetryOptions extends ScheduleOptions {
   signal?: AbortSignal;
 }
 
-export const A_BUDGET = rule('a RetryBudget', (value) => value instanceof RetryBudget);
+export const BUDGET_RULE = rule('a RetryBudget', (value) => value instanceof RetryBudget);
 export const SCHEDULE_RULES: Rules<ScheduleOptions> = {
   maxRetries: is.integer(0),
   backoff: is.function,
@@ -36,7 +36,7 @@ export const SCHEDULE_RULES: Rules<ScheduleOptions> = {
 };
 
 const DEFAULT_BACKOFF = exponentialBackoff({ maxMs: 10_000, jitter: 'full' });
-const A_WAIT = required(is.durationOrZero);
+const WAIT_RULE = required(is.durationOrZero);
 
 /** The wait after the n-th attempt has failed, or `undefined` if there is to be no other. */
 export function waitAfter(
@@ -47,7 +47,7 @@ export function waitAfter(
   const { maxRetries = 2, backoff = DEFAULT_BACKOFF, maxRetryAfterMs = 30_000 } = options;
   if (attempt > maxRetries || (retryAfterMs ?? 0) > maxRetryAfterMs) return undefined;
   const waitMs = retryAfterMs ?? backoff(attempt);
-  checkValue('retry', 'the result of backoff', waitMs, A_WAIT);
+  checkValue('retry', 'the result of backoff', waitMs, WAIT_RULE);
   return Math.min(waitMs, MAX_TIMER_MS);
 }
 
@@ -59,7 +59,7 @@ export async function retry<T>(fn: (attempt: number) => Awaitable<T>, options: R
   checkValue('retry', 'fn', fn, required(is.function));
   checkOptions('retry', options, {
     ...SCHEDULE_RULES,
-    budget: A_BUDGET,
+    budget: BUDGET_RULE,
     shouldRetry: is.function,
     onRetry: is.function,
     signal: is.signal,
@@ -76,7 +76,7 @@ export async function retry<T>(fn: (attempt: number) => Awaitable<T>, options: R
         lifetime.throwIfAborted();
         const asked = (error as { retryAfterMs?: number } | undefined)?.retryAfterMs;
         const waitMs = (await shouldRetry(error, attempt))
-          ? waitAfter(options, attempt, A_WAIT.test(asked) ? asked : undefined)
+          ? waitAfter(options, attempt, WAIT_RULE.test(asked) ? asked : undefined)
           : undefined;
         if (waitMs === undefined || budget?.tryWithdraw() === false) throw error;
         await onRetry?.(error, attempt, waitMs);

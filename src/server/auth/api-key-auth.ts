@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { BEARER_CHALLENGE, keyChallenge } from '../../auth/challenge.js';
-import { A_PREFIX, DEFAULT_PREFIX, withSeparator } from '../../auth/keys/format.js';
-import { A_KEY_LOOKUP, type KeyLookup } from '../../auth/keys/store.js';
+import { DEFAULT_PREFIX, PREFIX_RULE, withSeparator } from '../../auth/keys/format.js';
+import { KEY_LOOKUP_RULE, type KeyLookup } from '../../auth/keys/store.js';
 import { type KeyVerdict, verifyKey } from '../../auth/keys/verify.js';
 import { isThenable } from '../../core/async.js';
 import { type Clock, wallClock } from '../../core/clock.js';
@@ -16,8 +16,8 @@ import {
   type AuthOptions,
   allChallenges,
   bearerToken,
-  concluded,
-  DOUBLED,
+  publishAuthResult,
+  REPEATED,
   singleHeader,
 } from './credentials.js';
 
@@ -43,7 +43,13 @@ export interface ApiKeyOptions<R, Handler> extends AuthOptions<R, Handler> {
   clock?: Clock;
 }
 
-const RULES = { header: is.headerName, bearer: is.boolean, prefix: A_PREFIX, timeoutMs: is.timeout, clock: is.clock };
+const RULES = {
+  header: is.headerName,
+  bearer: is.boolean,
+  prefix: PREFIX_RULE,
+  timeoutMs: is.timeout,
+  clock: is.clock,
+};
 
 const MESSAGES = {
   api_key_empty: 'The API key is empty.',
@@ -56,7 +62,7 @@ const MESSAGES = {
 };
 
 export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: ApiKeyOptions<R, unknown>): Gate<R> {
-  checkValue('apiKeyAuth', 'store', store, { ...A_KEY_LOOKUP, secret: typeof store === 'string' });
+  checkValue('apiKeyAuth', 'store', store, { ...KEY_LOOKUP_RULE, secret: typeof store === 'string' });
   checkOptions('apiKeyAuth', options, { ...RULES, ...AUTH_RULES });
   const {
     header = 'X-API-Key',
@@ -74,15 +80,15 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
 
   function conclude(request: R, state: RequestState, verdict: KeyVerdict | keyof typeof MESSAGES): Verdict {
     if (typeof verdict === 'string')
-      return concluded('api_key', state, new AuthError(verdict, MESSAGES[verdict], challenge));
+      return publishAuthResult('api_key', state, new AuthError(verdict, MESSAGES[verdict], challenge));
     if (verdict instanceof AuthUnavailableError) {
       report(verdict, onError ?? binding.errorListener(request));
-      return concluded('api_key', state, verdict);
+      return publishAuthResult('api_key', state, verdict);
     }
     state.tenant = verdict.tenant;
     binding.setCaller(request, verdict.tenant, verdict.apiKey);
     markUsed(store, verdict.apiKey.id);
-    return concluded('api_key', state);
+    return publishAuthResult('api_key', state);
   }
 
   return (request) => {
@@ -94,10 +100,10 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
       state.challenge = allChallenges(state, challenge);
       return optional
         ? undefined
-        : concluded('api_key', state, new AuthError('api_key_missing', missing, state.challenge));
+        : publishAuthResult('api_key', state, new AuthError('api_key_missing', missing, state.challenge));
     }
     const verdict =
-      key === DOUBLED ? 'api_key_multiple' : key === '' ? 'api_key_empty' : verifyKey(store, key, settings);
+      key === REPEATED ? 'api_key_multiple' : key === '' ? 'api_key_empty' : verifyKey(store, key, settings);
     if (verdict instanceof Promise) return verdict.then((found) => conclude(request, state, found));
     return conclude(request, state, verdict);
   };
@@ -115,7 +121,7 @@ function keyReader(
     // A JWT beside a key, or ahead of `jwtAuth`, is not meant for us.
     const isJwt = typeof token === 'string' && /^eyJ[\w-]*\.[\w-]+\.[\w-]*$/.test(token);
     if (token === undefined || (isJwt && (optional || key !== undefined))) return key;
-    return key === undefined || key === token ? token : DOUBLED;
+    return key === undefined || key === token ? token : REPEATED;
   };
 }
 

@@ -1,5 +1,5 @@
 import { BEARER_CHALLENGE, keyChallenge } from '../../auth/challenge.js';
-import { A_PERMISSION } from '../../auth/keys/record.js';
+import { PERMISSION_RULE } from '../../auth/keys/record.js';
 import { hasPermission } from '../../auth/permissions.js';
 import { ForbiddenError, SetupError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, isObject, optionError } from '../../core/options.js';
@@ -19,7 +19,7 @@ const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
 
 export function permissionGate<R>(binding: Binding<R>, required: readonly string[]): Gate<R> {
   for (const permission of required)
-    checkValue('requirePermission', 'each argument', permission, { ...A_PERMISSION, required: true });
+    checkValue('requirePermission', 'each argument', permission, { ...PERMISSION_RULE, required: true });
   if (required.length === 0) throw optionError('requirePermission', 'name at least one permission.');
   const scope = required.join(' ');
   const scopeChallenge = `${BEARER_CHALLENGE}, error="insufficient_scope"${/^[ !#-[\]-~]+$/.test(scope) ? `, scope="${scope}"` : ''}`;

@@ -4,7 +4,7 @@ import { events } from '../../core/events.js';
 import { is, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import type { Rejecting } from '../binding.js';
-import { A_SKIP, type Skip } from '../skip.js';
+import { SKIP_RULE, type Skip } from '../skip.js';
 import type { RequestState } from '../state.js';
 
 /** The options that `apiKeyAuth` and `jwtAuth` share. */
@@ -25,28 +25,28 @@ export interface AuthOptions<R, Handler> extends Rejecting<Handler> {
 
 export const AUTH_RULES: Rules<AuthOptions<unknown, unknown>> = {
   optional: is.boolean,
-  skip: A_SKIP,
+  skip: SKIP_RULE,
   onError: is.function,
   onReject: is.function,
 };
 
-export const DOUBLED = Symbol('doubled');
+export const REPEATED = Symbol('repeated');
 
 /** A header that may be sent once. `name` is in lower case. */
-export function singleHeader(req: IncomingMessage, name: string): string | typeof DOUBLED | undefined {
+export function singleHeader(req: IncomingMessage, name: string): string | typeof REPEATED | undefined {
   const value = req.headers[name];
   if (value === undefined) return undefined;
   // Node keeps the first Authorization and drops the rest. It joins other repeats with a comma, as proxies do.
-  const doubled = name === 'authorization' ? timesSent(req, name) > 1 : /,(?: |$)/.test(value as string);
-  return doubled || typeof value !== 'string' ? DOUBLED : value;
+  const repeated = name === 'authorization' ? timesSent(req, name) > 1 : /,(?: |$)/.test(value as string);
+  return repeated || typeof value !== 'string' ? REPEATED : value;
 }
 
 /** The token of `Authorization: Bearer`. Another scheme counts as no token. */
-export function bearerToken(req: IncomingMessage): string | typeof DOUBLED | undefined {
+export function bearerToken(req: IncomingMessage): string | typeof REPEATED | undefined {
   const value = singleHeader(req, 'authorization');
   if (typeof value !== 'string') return value;
   if (!/^bearer(?:[ \t]|$)/i.test(value)) return undefined;
-  return value.includes(', ') ? DOUBLED : value.slice('bearer'.length).trim();
+  return value.includes(', ') ? REPEATED : value.slice('bearer'.length).trim();
 }
 
 function timesSent({ rawHeaders }: IncomingMessage, name: string): number {
@@ -69,7 +69,7 @@ export function unauthenticated(challenge: string): AuthError {
 }
 
 /** Publishes how a check of credentials ended, and passes its verdict on. */
-export function concluded(
+export function publishAuthResult(
   method: 'api_key' | 'jwt',
   state: RequestState,
   error?: GatepackError,

@@ -10,7 +10,14 @@ import { type ErrorListener, report } from '../../core/report.js';
 import type { Binding, Gate } from '../binding.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
-import { AUTH_RULES, type AuthOptions, allChallenges, bearerToken, concluded, DOUBLED } from './credentials.js';
+import {
+  AUTH_RULES,
+  type AuthOptions,
+  allChallenges,
+  bearerToken,
+  publishAuthResult,
+  REPEATED,
+} from './credentials.js';
 
 type Mapped = TenantInit | null | undefined;
 
@@ -31,10 +38,10 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
   const verifier = new TokenVerifier(settings);
   const skips = compileSkip('jwtAuth', binding, options.skip);
 
-  function tenantOf(claims: Claims, tell: ErrorListener): MaybePromise<Tenant | GatepackError> {
+  function tenantOf(claims: Claims, reportFault: ErrorListener): MaybePromise<Tenant | GatepackError> {
     const failed = (cause: unknown) => {
       const error = new AuthUnavailableError('tenant_lookup_failed', 'The jwtAuth option toTenant failed.', cause);
-      tell(error);
+      reportFault(error);
       return error;
     };
     try {
@@ -53,20 +60,22 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
     const token = bearerToken(req);
     if (token === undefined) {
       state.challenge = allChallenges(state, BEARER_CHALLENGE);
-      return optional ? undefined : concluded('jwt', state, new AuthError('token_missing', MISSING, state.challenge));
+      return optional
+        ? undefined
+        : publishAuthResult('jwt', state, new AuthError('token_missing', MISSING, state.challenge));
     }
-    if (token === DOUBLED)
-      return concluded('jwt', state, tokenError('token_multiple', 'More than one token was sent. Send one.'));
+    if (token === REPEATED)
+      return publishAuthResult('jwt', state, tokenError('token_multiple', 'More than one token was sent. Send one.'));
 
-    const tell: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
-    return andThen(verifier.verify(token, tell), (verdict) => {
-      if (verdict instanceof GatepackError) return concluded('jwt', state, verdict);
-      return andThen(tenantOf(verdict.claims, tell), (tenant) => {
-        if (tenant instanceof GatepackError) return concluded('jwt', state, tenant);
+    const reportFault: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
+    return andThen(verifier.verify(token, reportFault), (verdict) => {
+      if (verdict instanceof GatepackError) return publishAuthResult('jwt', state, verdict);
+      return andThen(tenantOf(verdict.claims, reportFault), (tenant) => {
+        if (tenant instanceof GatepackError) return publishAuthResult('jwt', state, tenant);
         state.tenant = tenant;
         state.claims = verdict.claims;
         binding.setCaller(request, tenant, undefined);
-        return concluded('jwt', state);
+        return publishAuthResult('jwt', state);
       });
     });
   };

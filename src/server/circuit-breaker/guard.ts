@@ -7,10 +7,10 @@ import { report } from '../../core/report.js';
 import { type CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
 import type { Circuit, Ticket } from '../../resilience/breaker/circuit.js';
 import { classified, markOf } from '../../resilience/breaker/outcome.js';
-import { A_BREAKER } from '../../resilience/breaker/registry.js';
+import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
-import { mute } from '../http/late-writes.js';
-import { abort, isOver, onHead, onOver } from '../http/lifecycle.js';
+import { ignoreLateWrites } from '../http/late-writes.js';
+import { abort, isFinished, onFinished, onHead } from '../http/lifecycle.js';
 import { beginError, endWithProblem } from '../http/refusal.js';
 import { type RequestState, stateOf } from '../state.js';
 
@@ -33,7 +33,7 @@ interface GuardSettings extends Required<Omit<GuardOptions<never>, 'fallback'>> 
   readonly nested: WeakSet<Circuit>;
 }
 
-const BREAKER = required(A_BREAKER);
+const REQUIRED_BREAKER_RULE = required(BREAKER_RULE);
 
 /** Makes the step that admits a request, and watches it from then on, or else returns the refusal. */
 export function routeGuard<R>(
@@ -41,7 +41,7 @@ export function routeGuard<R>(
   source: BreakerSource<R>,
   options: GuardOptions<unknown>,
 ): (request: R) => GuardedCall | GatepackError {
-  checkValue('circuitBreaker', 'the first argument', source, required(is.either(A_BREAKER, is.function)));
+  checkValue('circuitBreaker', 'the first argument', source, required(is.either(BREAKER_RULE, is.function)));
   checkOptions('circuitBreaker', options, { fallback: is.function, timeoutMs: is.timeout, isFailure: is.function });
   const settings = {
     timeoutMs: options.timeoutMs ?? 30_000,
@@ -53,9 +53,9 @@ export function routeGuard<R>(
     const req = binding.req(request);
     const res = binding.res(request);
     // Its `close` event is past, so nothing would give the permit back.
-    if (isOver(req, res) || res.writableEnded) return new ClientGoneError();
+    if (isFinished(req, res) || res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
-    if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, BREAKER);
+    if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, REQUIRED_BREAKER_RULE);
     const circuit = circuitOf(breaker);
     const { phase } = circuit;
     const ticket =
@@ -91,7 +91,7 @@ export class GuardedCall {
     this.#timer = startTimer(timeoutMs, () => this.#timeOut(req, res))?.unref();
     if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
     onHead(res, (status) => this.answered(status));
-    onOver(req, res, () => this.#left(req));
+    onFinished(req, res, () => this.#left(req));
   }
 
   answered(status: number): void {
@@ -129,7 +129,7 @@ export class GuardedCall {
     const error = new TimeoutError('The route', this.#settings.timeoutMs);
     // The connection is closed: Express destroys it if the handler fails later, whoever is using it by then.
     if (beginError(req, res, error, true)) endWithProblem(res, error);
-    mute(res);
+    ignoreLateWrites(res);
     abort(this.state, error);
     this.onTimeout?.();
   }

@@ -4,7 +4,7 @@ import { noop } from '../../core/async.js';
 const HEADER_METHODS = ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader', 'writeHead', 'writeEarlyHints'];
 
 /** Makes a response that we have ended ignore its handler. A late answer would throw, perhaps from a timer. */
-export function mute(res: ServerResponse): void {
+export function ignoreLateWrites(res: ServerResponse): void {
   const methods = res as unknown as Record<string, ((...args: unknown[]) => unknown) | undefined>;
   for (const name of HEADER_METHODS) {
     const original = methods[name];

@@ -10,7 +10,7 @@ export function http2Stream(req: IncomingMessage): Http2ServerRequest['stream'] 
 }
 
 /** Whether the response has closed, or can no longer reach the client. */
-export function isOver(req: IncomingMessage, res: ServerResponse): boolean {
+export function isFinished(req: IncomingMessage, res: ServerResponse): boolean {
   return res.destroyed || req.socket.destroyed;
 }
 
@@ -27,7 +27,7 @@ export function onHead(res: ServerResponse, callback: (status: number) => void):
 }
 
 /** Calls back when a response that is not yet over has been sent, or its client has left. It may call twice. */
-export function onOver(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
+export function onFinished(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
   res.on('close', callback);
   // A pipelined response that is waiting its turn has no socket, and gets no event if the client leaves.
   if (res.socket !== null) return;
@@ -55,8 +55,8 @@ export function signalOf(req: IncomingMessage, res: ServerResponse): AbortSignal
   state.controller = new AbortController();
   const abortIfUnanswered = () => res.writableEnded || abort(state, new ClientGoneError());
   if (state.abortReason !== undefined) state.controller.abort(state.abortReason);
-  else if (isOver(req, res)) abortIfUnanswered();
-  else onOver(req, res, abortIfUnanswered);
+  else if (isFinished(req, res)) abortIfUnanswered();
+  else onFinished(req, res, abortIfUnanswered);
   return state.controller.signal;
 }
 

@@ -5,7 +5,7 @@ import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
 import type { Verdict } from '../binding.js';
 import { stateOf } from '../state.js';
 import { discardBody } from './discard.js';
-import { isOver } from './lifecycle.js';
+import { isFinished } from './lifecycle.js';
 
 /** They describe an answer that a handler began, and would make ours unreadable or cached. */
 const STALE_HEADERS = [
@@ -39,7 +39,7 @@ export function beginError(
   mustClose = error.status === 408,
 ): boolean {
   if (res.headersSent) return false;
-  if (error instanceof ClientGoneError && isOver(req, res)) {
+  if (error instanceof ClientGoneError && isFinished(req, res)) {
     res.statusCode = CLIENT_GONE;
     return false;
   }
@@ -68,6 +68,6 @@ export function endWithProblem(res: ServerResponse, error: GatepackError): void 
 }
 
 /** A verdict that took time. If the caller has had a 504 meanwhile, the handler must not start. */
-export function lateVerdict(req: IncomingMessage, verdict: Verdict): Verdict {
+export function refuseIfAborted(req: IncomingMessage, verdict: Verdict): Verdict {
   return verdict ?? (stateOf(req).abortReason && new ClientGoneError());
 }

@@ -12,7 +12,7 @@ import {
   TOKEN_SLACK,
 } from '../../resilience/limits/rate-store.js';
 import type { Binding, Gate, Rejecting, Verdict } from '../binding.js';
-import { A_BY, type By, callerIdReader } from '../caller-id.js';
+import { BY_RULE, type By, callerIdReader } from '../caller-id.js';
 import { stateOf } from '../state.js';
 import { type Counter, fallibleCounter, type StoreErrorPolicy } from './store-failure.js';
 
@@ -55,19 +55,19 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   onError?: ErrorListener;
 }
 
-const LIMIT = required(is.either(is.integer(0), is.oneOf(Infinity)));
-const BURST = required(is.count);
-const COST = required(is.nonNegative);
+const LIMIT_RULE = required(is.either(is.integer(0), is.oneOf(Infinity)));
+const BURST_RULE = required(is.count);
+const COST_RULE = required(is.nonNegative);
 
-export const A_POLICY_NAME = is.matching('up to 64 letters, digits, dots, dashes and underscores', /^[\w.-]{1,64}$/);
+export const POLICY_NAME_RULE = is.matching('up to 64 letters, digits, dots, dashes and underscores', /^[\w.-]{1,64}$/);
 
 const RATE_RULES: Rules<RateOptions<unknown, unknown>> = {
-  limit: required(is.either(LIMIT, is.function)),
+  limit: required(is.either(LIMIT_RULE, is.function)),
   windowMs: required(is.duration),
-  burst: is.either(BURST, is.function),
-  by: A_BY,
-  cost: is.either(COST, is.function),
-  name: A_POLICY_NAME,
+  burst: is.either(BURST_RULE, is.function),
+  by: BY_RULE,
+  cost: is.either(COST_RULE, is.function),
+  name: POLICY_NAME_RULE,
   headers: is.oneOf('standard', 'legacy', 'both', false),
   store: is.withMethods('a rate limit store', 'take'),
   onStoreError: is.oneOf('local', 'allow', 'deny'),
@@ -84,7 +84,7 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
 
   function charge(request: R, quota: RateLimitQuota): MaybePromise<Verdict> {
     const price = typeof cost === 'number' ? cost : cost(request);
-    checkValue('rateLimit', 'the result of cost', price, COST);
+    checkValue('rateLimit', 'the result of cost', price, COST_RULE);
     if (price > quota.burst) {
       return new LimitError(
         'rate_limited',
@@ -93,10 +93,10 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
       );
     }
     if (quota.limit === 0) return undefined;
-    const tell: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
+    const reportFault: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
     // Each quota has its own bucket. If they shared one, a request under a small quota could reset a large one.
     const key = `${name}:${quota.limit}:${windowMs}:${quota.burst}:${callerOf(request)}`;
-    return andThen(count(key, quota, price, tell), (taken) => {
+    return andThen(count(key, quota, price, reportFault), (taken) => {
       if (taken === undefined || taken instanceof LimitError) return taken;
       const waitMs =
         (((taken.allowed ? quota.burst : price) - taken.remaining - TOKEN_SLACK / 2) * windowMs) / quota.limit;
@@ -110,11 +110,11 @@ export function rateGate<R>(binding: Binding<R>, options: RateOptions<R, unknown
   return (request) => {
     const { tenant } = stateOf(binding.req(request));
     return andThen(typeof limit === 'number' ? limit : limit(tenant, request), (allowed) => {
-      checkValue('rateLimit', 'the result of limit', allowed, LIMIT);
+      checkValue('rateLimit', 'the result of limit', allowed, LIMIT_RULE);
       if (allowed === Infinity) return undefined;
       if (allowed === 0) return charge(request, { limit: 0, windowMs, burst: 0 });
       const size = typeof burst === 'function' ? burst(tenant, request) : (burst ?? allowed);
-      checkValue('rateLimit', 'the result of burst', size, BURST);
+      checkValue('rateLimit', 'the result of burst', size, BURST_RULE);
       return charge(request, { limit: allowed, windowMs, burst: size });
     });
   };

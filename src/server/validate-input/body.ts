@@ -20,7 +20,7 @@ export type BodyKind = 'absent' | 'data' | 'opaque';
 const NO_BYTES = Buffer.alloc(0);
 
 /** Brings one request's body to where the framework keeps it. A refusal is thrown. */
-export class BodyIntake<R> {
+export class BodyReader<R> {
   readonly #binding: Binding<R>;
   readonly #settings: BodySettings;
   readonly #request: R;
@@ -40,18 +40,19 @@ export class BodyIntake<R> {
     const { headers } = req;
     const { allows, streams, maxBodyBytes } = this.#settings;
     const declared = headers['content-length'] === undefined ? undefined : Number(headers['content-length']);
-    const open =
+    const lengthUnknown =
       declared === undefined &&
       (headers['transfer-encoding'] !== undefined || http2Stream(req)?.endAfterHeaders === false);
-    if (!declared && !open) return this.#absent();
+    if (!declared && !lengthUnknown) return this.#absent();
     const alreadyRead = req.readableDidRead || req.readableEnded;
-    if (open && alreadyRead && !req.readableDidRead) return this.#absent();
+    const endedWithNoBytes = lengthUnknown && alreadyRead && !req.readableDidRead;
+    if (endedWithNoBytes) return this.#absent();
 
     const header = headers['content-type'];
     const type = header === undefined ? undefined : parseMediaType(header);
     const streamed = type !== undefined && streams(type.essence);
     if (type === undefined || !(streamed || allows(type.essence))) {
-      if (!open || alreadyRead) throw this.#wrongType(header);
+      if (!lengthUnknown || alreadyRead) throw this.#wrongType(header);
       // With no length, only the first byte shows that there is a body at all.
       return this.#read(0).then((read) => {
         if (read === 'too_large') throw this.#wrongType(header);
@@ -82,7 +83,7 @@ export class BodyIntake<R> {
   }
 
   #read(maxBytes: number): Promise<BodyRead> {
-    if (this.#req.headers.expect !== undefined) inviteBody(this.#binding.res(this.#request));
+    if (this.#req.headers.expect !== undefined) sendContinue(this.#binding.res(this.#request));
     this.#state.uploading = true;
     return readBody(this.#req, maxBytes, this.#settings.bodyTimeoutMs);
   }
@@ -180,7 +181,7 @@ export class BodyIntake<R> {
 }
 
 // Node sends 100 Continue by itself, unless the server hands `checkContinue` to the app so that it can refuse first.
-function inviteBody(res: ServerResponse & { _expect_continue?: boolean; _sent100?: boolean }): void {
+function sendContinue(res: ServerResponse & { _expect_continue?: boolean; _sent100?: boolean }): void {
   if (res._expect_continue && !res._sent100) res.writeContinue();
 }
 

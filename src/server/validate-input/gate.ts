@@ -8,14 +8,14 @@ import { compileSchema } from '../../validation/compile-schema.js';
 import { type Checked, isStandard, MAX_FAULTS } from '../../validation/schema.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { type RequestState, stateOf } from '../state.js';
-import { BodyIntake, type BodyKind } from './body.js';
+import { type BodyKind, BodyReader } from './body.js';
 import { INPUT_RULES, type InputOptions, resolveBodySettings } from './options.js';
 
 /** Checks one part of a request against its schema, and stores the result or returns the faults. */
 type PartCheck<R> = (request: R, state: RequestState, body: BodyKind) => MaybePromise<SchemaFault[] | undefined>;
 
 /** A schema mounted for a whole router is not about these. */
-const BODILESS = new Set(['GET', 'HEAD', 'OPTIONS']);
+const METHODS_WITHOUT_BODY = new Set(['GET', 'HEAD', 'OPTIONS']);
 
 export function inputGate<R>(binding: Binding<R>, options: InputOptions<unknown>): Gate<R> {
   if (isStandard(options)) throw optionError('validateInput', 'give a schema as an option: { schema }.');
@@ -41,7 +41,7 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<unknown>
   return (request) => {
     const state = stateOf(binding.req(request));
     try {
-      const body = new BodyIntake(binding, settings, request, state).run();
+      const body = new BodyReader(binding, settings, request, state).run();
       if (typeof body === 'string') return checkSchemas(request, state, body);
       return body.then((kind) => checkSchemas(request, state, kind), asVerdict);
     } catch (error) {
@@ -59,7 +59,8 @@ function bodyCheck<R>({ schema, ajv }: InputOptions<unknown>, binding: Binding<R
   if (schema === undefined) return undefined;
   const check = compileSchema('validateInput', 'schema', schema, ajv);
   return (request, _state, body) => {
-    if (body === 'opaque' || (body === 'absent' && BODILESS.has(binding.req(request).method ?? ''))) return undefined;
+    if (body === 'opaque' || (body === 'absent' && METHODS_WITHOUT_BODY.has(binding.req(request).method ?? '')))
+      return undefined;
     const given = binding.body(request);
     return andThen(check(given), (result: Checked) => {
       if (result.faults !== undefined)

@@ -3,7 +3,7 @@ import type { JsonLimits } from '../../codec/json-hazards.js';
 import { TYPE_PATTERN, typeMatcher } from '../../codec/media-type.js';
 import { is, optionError, type Rules } from '../../core/options.js';
 import type { AjvOption } from '../../validation/compile-schema.js';
-import { A_SCHEMA, type Schema } from '../../validation/schema.js';
+import { SCHEMA_RULE, type Schema } from '../../validation/schema.js';
 import type { Rejecting } from '../binding.js';
 
 export interface InputOptions<Handler> extends Rejecting<Handler> {
@@ -84,9 +84,9 @@ export const INPUT_RULES: Rules<InputOptions<unknown>> = {
   maxDepth: is.integer(1, 2000),
   bodyTimeoutMs: is.timeout,
   unsafeIntegers: is.oneOf('reject', 'round'),
-  schema: A_SCHEMA,
-  querySchema: A_SCHEMA,
-  paramsSchema: A_SCHEMA,
+  schema: SCHEMA_RULE,
+  querySchema: SCHEMA_RULE,
+  paramsSchema: SCHEMA_RULE,
   keepRawBody: is.boolean,
   parse: is.function,
   ajv: is.object,

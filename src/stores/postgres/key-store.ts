@@ -29,10 +29,10 @@ export interface PostgresKeyStoreOptions extends SqlStoreOptions {
   listen?: boolean;
 }
 
-const A_SCHEMA_NAME = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
+const SCHEMA_NAME_RULE = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
 const hasMethods = is.withMethods('', 'query', 'connect', 'on').test;
 // A single pg Client has the same methods, but cannot run two transactions at once.
-const A_POOL = secret(
+const POOL_RULE = secret(
   required(rule('a pg Pool', (value) => hasMethods(value) && !('connectionParameters' in (value as object)))),
 );
 const INSERT_BATCH = 5000;
@@ -48,8 +48,8 @@ export class PostgresKeyStore extends BaseKeyStore {
 
   /** Uses your pool, which stays yours to end. */
   static async open(pool: PostgresPool, options: PostgresKeyStoreOptions = {}): Promise<PostgresKeyStore> {
-    checkValue('PostgresKeyStore.open', 'pool', pool, A_POOL);
-    checkOptions('PostgresKeyStore.open', options, { ...SQL_RULES, schema: A_SCHEMA_NAME, listen: is.boolean });
+    checkValue('PostgresKeyStore.open', 'pool', pool, POOL_RULE);
+    checkOptions('PostgresKeyStore.open', options, { ...SQL_RULES, schema: SCHEMA_NAME_RULE, listen: is.boolean });
     await migrate(pool, options, options.migrate ?? true);
     return new PostgresKeyStore(pool, options);
   }
@@ -57,7 +57,7 @@ export class PostgresKeyStore extends BaseKeyStore {
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
   static migrationSql(options: { schema?: string; tablePrefix?: string; from?: number } = {}): string {
     checkOptions('migrationSql', options, {
-      schema: A_SCHEMA_NAME,
+      schema: SCHEMA_NAME_RULE,
       tablePrefix: SQL_RULES.tablePrefix,
       from: is.integer(0),
     });

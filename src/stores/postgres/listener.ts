@@ -65,19 +65,19 @@ export class Listener {
       client = new Client({ ...options, ...extra });
       this.#client = client;
       client.on('error', (cause) => this.#lost(client, cause));
-      client.on('notification', ({ payload }) => this.#heard(payload));
+      client.on('notification', ({ payload }) => this.#dispatch(payload));
       await client.connect();
       await withTimeout(client.query(`LISTEN ${CHANNEL}`), CONNECT_MS, 'LISTEN');
       if (client !== this.#client) return;
       client.unref?.();
-      if (this.down) this.#heard('*');
+      if (this.down) this.#dispatch('*');
       this.#failures = 0;
     } catch (cause) {
       this.#lost(client, cause);
     }
   }
 
-  #heard(payload: string): void {
+  #dispatch(payload: string): void {
     for (const watcher of this.#watchers) {
       if (payload === '*') watcher.reset();
       else if (payload === '+') watcher.added();

@@ -78,7 +78,7 @@ const READ = script(`${LUA_NOW}
 return string.format('{"now":%d,"notices":[', now) .. table.concat(redis.call('HVALS', KEYS[1]), ',') .. ']}'`);
 
 /** The place in Redis where a fleet posts the state of its circuits. */
-export class Board {
+export class BreakerTable {
   readonly #connection: Connection;
   readonly #key: string;
   readonly #channel: string;

@@ -70,7 +70,7 @@ export function script(source: string): Script {
 }
 
 const isIoRedis = (client: unknown): client is IoRedis => is.withMethods('', 'evalsha', 'defineCommand').test(client);
-const A_CLIENT = secret(
+const CLIENT_RULE = secret(
   required(
     rule('an ioredis or node-redis client', (value) => isIoRedis(value) || is.withMethods('', 'evalSha').test(value)),
   ),
@@ -82,7 +82,7 @@ export class Connection {
   #wasReady = false;
 
   constructor(owner: string, client: RedisClient) {
-    checkValue(owner, 'redis', client, A_CLIENT);
+    checkValue(owner, 'redis', client, CLIENT_RULE);
     this.#client = client as unknown as IoRedis | NodeRedis;
   }
 

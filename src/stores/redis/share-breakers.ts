@@ -6,14 +6,14 @@ import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { type CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
 import {
-  A_REGISTRY,
   type BreakerRegistry,
+  REGISTRY_RULE,
   type RegistryWatcher,
   watchersOf,
 } from '../../resilience/breaker/registry.js';
-import { Board, type Notice } from './breaker-table.js';
+import { BreakerTable, type Notice } from './breaker-table.js';
 import { Connection, DEFAULT_KEY_PREFIX, type RedisClient, type Subscription } from './connection.js';
-import { type Member, SharedCircuit } from './shared-circuit.js';
+import { type Instance, SharedCircuit } from './shared-circuit.js';
 
 export interface ShareOptions {
   /**
@@ -50,14 +50,14 @@ export async function shareBreakers(
   redis: RedisClient,
   options: ShareOptions = {},
 ): Promise<BreakerSharing> {
-  checkValue('shareBreakers', 'registry', registry, required(A_REGISTRY));
+  checkValue('shareBreakers', 'registry', registry, required(REGISTRY_RULE));
   checkOptions('shareBreakers', options, { prefix: is.text, timeoutMs: is.timeout, onError: is.function });
   if ([...watchersOf(registry)].some((watcher) => watcher instanceof Sharing)) {
     throw new SetupError('invalid_setup', 'shareBreakers: this registry is shared already.');
   }
   const { prefix = DEFAULT_KEY_PREFIX, timeoutMs = 1000 } = options;
-  const board = new Board(new Connection('shareBreakers', redis), prefix, timeoutMs);
-  const sharing = new Sharing(registry, board, options.onError);
+  const table = new BreakerTable(new Connection('shareBreakers', redis), prefix, timeoutMs);
+  const sharing = new Sharing(registry, table, options.onError);
   await sharing.start(Math.min(timeoutMs, 10_000));
   return {
     get online() {
@@ -67,9 +67,9 @@ export async function shareBreakers(
   };
 }
 
-class Sharing implements Member, RegistryWatcher {
+class Sharing implements Instance, RegistryWatcher {
   readonly id = randomUUID();
-  readonly board: Board;
+  readonly table: BreakerTable;
   online = false;
   readonly #registry: BreakerRegistry;
   readonly #onError: ErrorListener | undefined;
@@ -84,11 +84,11 @@ class Sharing implements Member, RegistryWatcher {
   #patientUntil = Infinity;
   #reported = false;
 
-  constructor(registry: BreakerRegistry, board: Board, onError: ErrorListener | undefined) {
-    this.board = board;
+  constructor(registry: BreakerRegistry, table: BreakerTable, onError: ErrorListener | undefined) {
+    this.table = table;
     this.#registry = registry;
     this.#onError = onError;
-    this.#subscription = board.subscribe({
+    this.#subscription = table.subscribe({
       message: this.#message,
       up: () => void this.catchUp(),
       down: this.failed,
@@ -114,7 +114,7 @@ class Sharing implements Member, RegistryWatcher {
   }
 
   /** Answers and messages come on two connections, so an older notice can follow a newer one. */
-  heard(notice: Notice): void {
+  receiveNotice(notice: Notice): void {
     const known = this.#notices.peek(notice.name);
     const newest = known !== undefined && known.revision >= notice.revision ? known : notice;
     this.#notices.set(notice.name, newest);
@@ -167,7 +167,7 @@ class Sharing implements Member, RegistryWatcher {
     const failures = this.#failures;
     await this.#subscription.confirm();
     this.#notices.clear();
-    for (const notice of await this.board.readAll()) this.heard(notice);
+    for (const notice of await this.table.readAll()) this.receiveNotice(notice);
     if (this.#closed || failures !== this.#failures) throw new Error('The connection was lost again.');
     for (const [name, circuit] of this.#circuits) if (this.#notices.peek(name) === undefined) circuit.forgotten();
     this.online = true;
@@ -177,7 +177,7 @@ class Sharing implements Member, RegistryWatcher {
   readonly #message = (text: string): void => {
     try {
       const notice: Notice = JSON.parse(text);
-      if (typeof notice.name === 'string' && typeof notice.revision === 'number') this.heard(notice);
+      if (typeof notice.name === 'string' && typeof notice.revision === 'number') this.receiveNotice(notice);
     } catch (cause) {
       report(
         new StoreError('store_failed', "A message on the breakers' channel was not understood.", cause),

@@ -1,13 +1,13 @@
 import { steadyClock } from '../../core/clock.js';
 import type { Circuit, Fleet } from '../../resilience/breaker/circuit.js';
-import type { Board, Decision, Notice } from './breaker-table.js';
+import type { BreakerTable, Decision, Notice } from './breaker-table.js';
 
 /** What the circuits of one instance have in common. */
-export interface Member {
+export interface Instance {
   readonly id: string;
-  readonly board: Board;
+  readonly table: BreakerTable;
   readonly online: boolean;
-  heard(notice: Notice): void;
+  receiveNotice(notice: Notice): void;
   failed(cause: unknown): void;
 }
 
@@ -21,7 +21,7 @@ const HOLD_MS = 200;
  */
 export class SharedCircuit implements Fleet {
   readonly #circuit: Circuit;
-  readonly #member: Member;
+  readonly #instance: Instance;
   readonly #name: string;
   #notice: Notice | undefined;
   /** The decision that the circuit is in, whoever made it. */
@@ -33,31 +33,31 @@ export class SharedCircuit implements Fleet {
   #usedAt = -Infinity;
   #askedAt = -Infinity;
 
-  constructor(circuit: Circuit, member: Member) {
+  constructor(circuit: Circuit, instance: Instance) {
     this.#circuit = circuit;
-    this.#member = member;
+    this.#instance = instance;
     this.#name = circuit.settings.name;
   }
 
   get online(): boolean {
-    return this.#member.online;
+    return this.#instance.online;
   }
 
   mayProbe(): boolean {
-    if (!this.#member.online || this.#unsent !== undefined || this.#isProber()) {
-      this.#usedAt = this.#member.board.now();
+    if (!this.#instance.online || this.#unsent !== undefined || this.#isProber()) {
+      this.#usedAt = this.#instance.table.now();
       return true;
     }
     if (steadyClock.now() - this.#askedAt >= ASK_EVERY_MS) {
       this.#askedAt = steadyClock.now();
-      this.#send({ do: 'ask', name: this.#name, by: this.#member.id });
+      this.#send({ do: 'ask', name: this.#name, by: this.#instance.id });
     }
     return false;
   }
 
   changed(manual: boolean): void {
     const { open, forced, leftMs, openings } = this.#circuit.shared;
-    const now = this.#member.board.now();
+    const now = this.#instance.table.now();
     // It follows whatever this instance has seen, however rough its idea of Redis's time.
     const at = Math.max(now, (this.#decision?.at ?? 0) + 1, (this.#notice?.at ?? 0) + 1);
     this.#decision = {
@@ -67,10 +67,10 @@ export class SharedCircuit implements Fleet {
       openings,
       at,
       until: Math.ceil(now + leftMs),
-      prober: this.#member.id,
+      prober: this.#instance.id,
     };
     this.#unsent = { manual: manual || (this.#unsent?.manual ?? false) };
-    if (this.#member.online) this.flush().catch(this.#member.failed);
+    if (this.#instance.online) this.flush().catch(this.#instance.failed);
   }
 
   /** Redis has no decision on this circuit, as after a restart: it gets ours. */
@@ -84,9 +84,14 @@ export class SharedCircuit implements Fleet {
     const unsent = this.#unsent;
     if (unsent === undefined) return;
     const decision = this.#decision as Decision;
-    const notice = await this.#member.board.write({ do: 'decide', name: this.#name, decision, manual: unsent.manual });
+    const notice = await this.#instance.table.write({
+      do: 'decide',
+      name: this.#name,
+      decision,
+      manual: unsent.manual,
+    });
     if (this.#unsent === unsent) this.#unsent = undefined;
-    if (notice !== undefined) this.#member.heard(notice);
+    if (notice !== undefined) this.#instance.receiveNotice(notice);
   }
 
   /** Takes the newest notice on this circuit. */
@@ -95,8 +100,8 @@ export class SharedCircuit implements Fleet {
     this.#notice = notice;
     // Our own decision is on its way, and Redis's answer to it will say which one stands.
     if (this.#unsent !== undefined || this.#circuit.fleet !== this) return;
-    const now = this.#member.board.now();
-    if (!sameTerm(before, notice)) this.#usedAt = Math.max(now, notice.until);
+    const now = this.#instance.table.now();
+    if (!sameProberTurn(before, notice)) this.#usedAt = Math.max(now, notice.until);
     const { name, open, forced, openings, at, until, prober } = notice;
     const known = this.#decision;
     this.#decision = { name, open, forced, openings, at, until, prober };
@@ -109,11 +114,11 @@ export class SharedCircuit implements Fleet {
 
   #isProber(): boolean {
     const notice = this.#notice;
-    return notice === undefined || (notice.prober === this.#member.id && !sameTerm(this.#yielded, notice));
+    return notice === undefined || (notice.prober === this.#instance.id && !sameProberTurn(this.#yielded, notice));
   }
 
   #answer(notice: Notice, to: string, now: number): void {
-    const request = { name: this.#name, by: this.#member.id };
+    const request = { name: this.#name, by: this.#instance.id };
     if (this.#circuit.probing || now - this.#usedAt < HOLD_MS * 2 ** notice.handovers) {
       this.#send({ do: 'keep', ...request });
     } else {
@@ -122,22 +127,22 @@ export class SharedCircuit implements Fleet {
     }
   }
 
-  #send(request: Parameters<Board['write']>[0]): void {
-    this.#member.board
+  #send(request: Parameters<BreakerTable['write']>[0]): void {
+    this.#instance.table
       .write(request)
       .then((notice) => {
-        if (notice !== undefined) return this.#member.heard(notice);
+        if (notice !== undefined) return this.#instance.receiveNotice(notice);
         this.forgotten();
         return this.flush();
       })
       .catch((cause) => {
         // If the handover never arrived, nobody else has the right.
         this.#yielded = undefined;
-        this.#member.failed(cause);
+        this.#instance.failed(cause);
       });
   }
 }
 
-function sameTerm(a: Notice | undefined, b: Notice): boolean {
+function sameProberTurn(a: Notice | undefined, b: Notice): boolean {
   return a?.at === b.at && a.handovers === b.handovers;
 }

@@ -29,7 +29,7 @@ import {
 } from './driver.js';
 import { migrate, sqlAfter } from './migrations.js';
 
-const A_DATABASE = required(is.either(is.text, is.withMethods('a SQLite handle', 'prepare', 'exec')));
+const DATABASE_RULE = required(is.either(is.text, is.withMethods('a SQLite handle', 'prepare', 'exec')));
 
 /** Keys in a SQLite file, which a server and the `gatepack` command can use at the same time. */
 export class SqliteKeyStore extends BaseKeyStore {
@@ -43,7 +43,7 @@ export class SqliteKeyStore extends BaseKeyStore {
 
   /** Opens a path, or uses your handle from node:sqlite, better-sqlite3 or libsql, which stays yours to close. */
   static async open(source: string | SqliteDatabase, options: SqlStoreOptions = {}): Promise<SqliteKeyStore> {
-    checkValue('SqliteKeyStore.open', 'the first argument', source, A_DATABASE);
+    checkValue('SqliteKeyStore.open', 'the first argument', source, DATABASE_RULE);
     checkOptions('SqliteKeyStore.open', options, SQL_RULES);
     const { tablePrefix = DEFAULT_TABLE_PREFIX, migrate: mayMigrate = true } = options;
     const owned = typeof source === 'string';

@@ -3,7 +3,7 @@ import { isLimitCode } from '../../core/errors.js';
 import type { CircuitState, ClientCallInfo, GatepackEvent } from '../../core/events.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { subscribe } from '../../core/subscribe.js';
-import { A_REGISTRY, type BreakerRegistry } from '../../resilience/breaker/registry.js';
+import { type BreakerRegistry, REGISTRY_RULE } from '../../resilience/breaker/registry.js';
 import { bounded, OTHER, templateOf } from '../labels.js';
 import { createInstruments, DURATIONS } from './instruments.js';
 
@@ -43,7 +43,7 @@ export function collectMetrics(registry: Registry, options: MetricsOptions = {})
   );
   checkOptions('collectMetrics', options, {
     namespace: is.matching('letters, digits and underscores', /^[A-Za-z_]\w*$/),
-    breakers: A_REGISTRY,
+    breakers: REGISTRY_RULE,
     pathTemplate: is.function,
     maxLabelValues: is.count,
     buckets: is.listOf(is.positive),

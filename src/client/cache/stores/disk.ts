@@ -19,7 +19,7 @@ const PARTIAL = '.partial';
 const ABANDONED_MS = 60_000;
 /** A sweep frees this share of the store, and the next is due when this process has written as much. */
 const HEADROOM = 0.1;
-const A_NAME = required(is.matching('hex digits', /^[0-9a-f]+$/));
+const NAME_RULE = required(is.matching('hex digits', /^[0-9a-f]+$/));
 
 /**
  * Entries in files, which outlast a restart. Several processes can share the folder: a file is written under another
@@ -80,7 +80,7 @@ export class DiskCacheStore implements CacheStore {
   }
 
   #pathOf(...names: string[]): string {
-    for (const name of names) checkValue('DiskCacheStore', 'a key', name, A_NAME);
+    for (const name of names) checkValue('DiskCacheStore', 'a key', name, NAME_RULE);
     return join(this.#root, ...names);
   }
 

@@ -19,4 +19,4 @@ export interface CacheStore {
   size?(): Awaitable<CacheSize | undefined>;
 }
 
-export const A_CACHE_STORE = is.withMethods('a cache store', 'get', 'set', 'delete', 'clear');
+export const CACHE_STORE_RULE = is.withMethods('a cache store', 'get', 'set', 'delete', 'clear');

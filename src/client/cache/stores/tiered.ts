@@ -1,6 +1,6 @@
 import { andThen, type MaybePromise } from '../../../core/async.js';
 import { checkOptions, checkValue, is, required } from '../../../core/options.js';
-import { A_CACHE_STORE, type CacheSize, type CacheStore } from './store.js';
+import { CACHE_STORE_RULE, type CacheSize, type CacheStore } from './store.js';
 
 /** Names the method by which the cache reaches the tiers. It is not public. */
 export const TIERS = Symbol('tiers');
@@ -18,8 +18,8 @@ export class TieredCacheStore implements CacheStore {
    * miss a change that another process made to the far one.
    */
   constructor(near: CacheStore, far: CacheStore, options: { nearTtlMs?: number } = {}) {
-    checkValue('TieredCacheStore', 'near', near, required(A_CACHE_STORE));
-    checkValue('TieredCacheStore', 'far', far, required(A_CACHE_STORE));
+    checkValue('TieredCacheStore', 'near', near, required(CACHE_STORE_RULE));
+    checkValue('TieredCacheStore', 'far', far, required(CACHE_STORE_RULE));
     checkOptions('TieredCacheStore', options, { nearTtlMs: is.count });
     this.#near = near;
     this.#far = far;
