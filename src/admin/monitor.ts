@@ -1,7 +1,7 @@
 import type { CircuitState, Outcome, StateChange } from '../core/events.js';
 import { subscribe } from '../core/subscribe.js';
-import { type CircuitBreaker, circuitOf } from '../resilience/breaker/breaker.js';
-import { type BreakerRegistry, watchersOf } from '../resilience/breaker/registry.js';
+import type { CircuitBreaker } from '../resilience/breaker/breaker.js';
+import type { BreakerRegistry } from '../resilience/breaker/registry.js';
 import { bounded } from '../telemetry/labels.js';
 
 const HISTORY_SECONDS = 60;
@@ -49,7 +49,7 @@ function historyOf(breaker: CircuitBreaker): BreakerHistory {
   if (known !== undefined) return known;
   const recorded = new BreakerHistory();
   histories.set(breaker, recorded);
-  circuitOf(breaker).onCall = (outcome) => recorded.count(outcome);
+  breaker.circuit.onCall = (outcome) => recorded.count(outcome);
   breaker.onStateChange(({ name: _, ...change }) => remember(recorded.transitions, change));
   return recorded;
 }
@@ -74,7 +74,7 @@ export function describeBreaker(breaker: CircuitBreaker, withHistory = false): o
   const { name, state, forced, counts } = breaker;
   const recorded = historyOf(breaker);
   const retryAfterMs = forced ? null : Math.ceil(breaker.retryAfterMs);
-  const shared = circuitOf(breaker).fleet?.online ?? false;
+  const shared = breaker.circuit.fleet?.online ?? false;
   return {
     name,
     state,
@@ -91,7 +91,7 @@ export function describeBreaker(breaker: CircuitBreaker, withHistory = false): o
 export function monitor(registry: BreakerRegistry): () => object {
   refusals ??= watchRefusals();
   const { since, byCode, recent } = refusals;
-  watchersOf(registry).add({ added: historyOf, removed() {} });
+  registry.watchers.add({ added: historyOf, removed() {} });
   for (const breaker of registry.all()) historyOf(breaker);
 
   return () => {

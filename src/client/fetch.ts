@@ -3,7 +3,7 @@ import { noop } from '../core/async.js';
 import { ResponseTooLargeError } from './errors.js';
 import type { CallOptions } from './options.js';
 import type { CacheMode, ClientRequest } from './request.js';
-import { type ClientResponse, internalsOf } from './response.js';
+import type { ClientResponse } from './response.js';
 
 /** Node's own `RequestInit` lacks `cache`, though its `Request` takes it. */
 export type FetchInit = RequestInit & { cache?: CacheMode };
@@ -42,7 +42,7 @@ export function createFetch(resolve: (path: string | URL) => URL, send: Send, ma
 }
 
 function toResponse(response: ClientResponse, method: string, asked: URL, maxBytes: number): Response {
-  const { content, request, statusText = '' } = internalsOf(response);
+  const { content, request, statusText = '' } = response.internals;
   const { status, ok } = response;
   const empty = method === 'HEAD' || NO_BODY.has(status);
   if (empty) response.discard();

@@ -34,8 +34,6 @@ export interface Internals {
 
 export const DEFAULT_LIMITS: ReadLimits = { maxBytes: 16 * 1024 * 1024, maxDepth: 1000, numbers: 'exact' };
 
-export let internalsOf: (response: ClientResponse) => Internals;
-
 /** An answer. Unless it was streamed, its body can be read any number of times. */
 export class ClientResponse<Data = unknown> {
   readonly status: number;
@@ -48,10 +46,6 @@ export class ClientResponse<Data = unknown> {
   data = undefined as Data;
   readonly #internals: Internals;
   #reading: Promise<Buffer> | undefined;
-
-  static {
-    internalsOf = (response) => response.#internals;
-  }
 
   /** Makes a response of your own, for a fallback or a layer. The status is 200 by default. */
   static from({
@@ -76,6 +70,11 @@ export class ClientResponse<Data = unknown> {
     this.status = status;
     this.headers = headers;
     this.#internals = internals;
+  }
+
+  /** A getter, because loggers print fields, and the request in here holds credentials. @internal */
+  get internals(): Internals {
+    return this.#internals;
   }
 
   get ok(): boolean {
@@ -148,7 +147,7 @@ export class ClientResponse<Data = unknown> {
 
 /** Calls back when a response no longer holds a connection: at once, unless it is streamed. */
 export function whenFinished(response: ClientResponse, callback: () => void): void {
-  const end = internalsOf(response).finished;
+  const end = response.internals.finished;
   if (end === undefined) callback();
   else void end.then(callback);
 }

@@ -6,7 +6,7 @@ import { releaseBody } from './body.js';
 import { HttpStatusError, kindOf } from './errors.js';
 import type { CallOptions } from './options.js';
 import { type ClientRequest, infoOf } from './request.js';
-import { ClientResponse, internalsOf, whenFinished } from './response.js';
+import { ClientResponse, whenFinished } from './response.js';
 import { applySchema, schemaFor } from './typed-result.js';
 
 const CALL_ENDED = Object.assign(new Error('The call is over.'), { name: 'AbortError' });
@@ -71,7 +71,7 @@ async function inspect(
   throws: boolean,
 ): Promise<ClientResponse> {
   // Whoever catches the error will seldom read the stream, which would hold its connection.
-  if (throws && internalsOf(response).finished !== undefined) await response.bytes().catch(noop);
+  if (throws && response.internals.finished !== undefined) await response.bytes().catch(noop);
   if (schema !== undefined) await applySchema(schema, request, response);
   if (throws) throw new HttpStatusError(request, response);
   return response;

@@ -4,7 +4,7 @@ import { isStandard, MAX_FAULTS, type Schema, type SchemaCheck, standardCheck } 
 import { InvalidResponseError } from './errors.js';
 import type { CallOptions } from './options.js';
 import type { ClientRequest } from './request.js';
-import { type ClientResponse, internalsOf } from './response.js';
+import type { ClientResponse } from './response.js';
 
 /** By their text, so that a schema written inside a call is compiled once. */
 const compiled = new Lru<string, SchemaCheck>(1000);
@@ -35,7 +35,7 @@ export async function applySchema(schema: Schema, request: ClientRequest, respon
       });
     }
     response.data = result.value;
-    internalsOf(response).validated = true;
+    response.internals.validated = true;
   } catch (error) {
     if (response.status < 400 || !(error instanceof InvalidResponseError)) throw error;
   }

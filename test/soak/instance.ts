@@ -2,7 +2,6 @@
 import { subscribe } from 'gatepack';
 import { listen } from '../../examples/listen.js';
 import { openServices } from '../../examples/orders/services.js';
-import { circuitOf } from '../../src/resilience/breaker/breaker.js';
 
 const [framework, port] = process.argv.slice(2);
 const { DATABASE_URL: database, REDIS_URL: redisUrl, PAYMENTS_URL: paymentsUrl } = process.env;
@@ -18,7 +17,7 @@ subscribe((event) => {
 process.on('disconnect', () => process.exit());
 process.on('message', () => {
   globalThis.gc();
-  const circuits = services.breakers.all().map(circuitOf);
+  const circuits = services.breakers.all().map((breaker) => breaker.circuit);
   process.send({
     heapMiB: process.memoryUsage().heapUsed / 2 ** 20,
     slots,

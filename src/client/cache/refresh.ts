@@ -2,7 +2,7 @@ import { Readable } from 'node:stream';
 import { isOutage } from '../errors.js';
 import { omitHeaders } from '../headers.js';
 import { type ClientRequest, type Next, withHeaders } from '../request.js';
-import { type ClientResponse, internalsOf, type ResponseHeaders } from '../response.js';
+import type { ClientResponse, ResponseHeaders } from '../response.js';
 import { readUpTo, tap } from '../streams.js';
 import type { Stored } from './entry.js';
 import type { Fetched, Flight } from './flights.js';
@@ -43,7 +43,7 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
   const requestedAt = settings.clock.now();
   const response = await lookup.next(validators === undefined ? request : withHeaders(request, validators));
   const receivedAt = settings.clock.now();
-  const { request: sent, statusText } = internalsOf(response);
+  const { request: sent, statusText } = response.internals;
   const confirmed = response.status === 304 && validators !== undefined ? known : undefined;
   const status = confirmed?.status ?? response.status;
   const headers = confirmed ? updatedHeaders(confirmed.headers, response.headers) : response.headers;
@@ -84,7 +84,7 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
   if (storable && stored) await replace([stored]);
   else if (ours && supersedes) await replace([]);
 
-  const internals = internalsOf(response);
+  const internals = response.internals;
   if (storable && !stored && internals.content instanceof Readable) {
     internals.content = tap(internals.content, settings.maxEntryBytes, (whole) => replace([{ ...draft, body: whole }]));
     return { response, stored, sharable: false, tapped: true };
@@ -97,7 +97,7 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
 
 /** A hook has taken the start of the stream, so what is left is not the body. */
 function isPartlyRead(response: ClientResponse): boolean {
-  const { content } = internalsOf(response);
+  const { content } = response.internals;
   return content instanceof Readable && content.readableDidRead;
 }
 
@@ -118,7 +118,7 @@ function validatorsFor(request: ClientRequest, known: Stored | undefined): Recor
  * throws.
  */
 async function wholeBody(response: ClientResponse, maxBytes: number): Promise<Buffer | undefined> {
-  const internals = internalsOf(response);
+  const internals = response.internals;
   const { content } = internals;
   if (!(content instanceof Readable)) return content.length > maxBytes ? undefined : content;
   if (Number(response.headers['content-length']) > maxBytes) return undefined;

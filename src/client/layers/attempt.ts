@@ -4,7 +4,7 @@ import { type ClientCallInfo, events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { attachRequest, kindOf, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next, withHeaders } from '../request.js';
-import { type ClientResponse, internalsOf, whenFinished } from '../response.js';
+import { type ClientResponse, whenFinished } from '../response.js';
 
 export interface AttemptSettings {
   readonly attemptTimeoutMs: number | undefined;
@@ -71,7 +71,7 @@ async function observe(request: ClientRequest, next: Next): Promise<ClientRespon
     });
   try {
     const response = await next({ ...request, headers });
-    const { content } = internalsOf(response);
+    const { content } = response.internals;
     ended(response.status, undefined, content instanceof Uint8Array ? content.length : undefined);
     return response;
   } catch (error) {

@@ -1,7 +1,7 @@
 import { TimeoutError } from '../../core/errors.js';
 import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
-import { CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
+import { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker/options.js';
 import { classified, markOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
@@ -36,7 +36,7 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     breakers instanceof CircuitBreaker ? breakers : breakers.getOrCreate(url.origin);
 
   const guard: Layer = (request, next) => {
-    const circuit = circuitOf(breakerFor(request));
+    const circuit = breakerFor(request).circuit;
     const { settings } = circuit;
     const ticket = circuit.admit();
     if (ticket === undefined) return Promise.reject(attachRequest(circuit.refusal(), request));

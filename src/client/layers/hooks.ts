@@ -3,7 +3,7 @@ import { checkOptions, is } from '../../core/options.js';
 import { runHook } from '../errors.js';
 import { mergeHeaders, omitHeaders } from '../headers.js';
 import type { ClientRequest, Layer } from '../request.js';
-import { ClientResponse, internalsOf } from '../response.js';
+import { ClientResponse } from '../response.js';
 import type { BeforeRetry } from './retry.js';
 
 type OneOrMore<T> = T | readonly T[];
@@ -52,7 +52,7 @@ export function hooksLayer(hooks: Omit<Hooks, 'beforeRetry'>): Layer {
         if (!(result instanceof ClientResponse) || result === response) continue;
         response.discard();
         response = result;
-        internalsOf(result).request = request;
+        result.internals.request = request;
       }
       return response;
     } catch (error) {

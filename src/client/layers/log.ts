@@ -4,7 +4,7 @@ import { checkOptions, is } from '../../core/options.js';
 import { callSafely } from '../../core/report.js';
 import { kindOf } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
-import { type ClientResponse, internalsOf } from '../response.js';
+import type { ClientResponse } from '../response.js';
 import { Redactor } from './redact.js';
 
 /** pino, bunyan, `console`, or anything else that takes fields and then a message. */
@@ -51,7 +51,7 @@ export function logLayer(given: Logger | LogOptions = {}): Layer {
   const hidden = new Set(options.redact?.map((name) => name.toLowerCase()));
 
   function details(asked: ClientRequest, response: ClientResponse | undefined): object {
-    const { request = asked, content = undefined } = response ? internalsOf(response) : {};
+    const { request = asked, content = undefined } = response ? response.internals : {};
     const redactor = new Redactor(request.headers, request.call.isPrivate, hidden);
     return {
       ...(headers && {

@@ -30,9 +30,6 @@ type Call<T> = (signal: AbortSignal | undefined) => Awaitable<T>;
 const EXECUTE_RULES: Rules<ExecuteOptions> = { signal: is.signal, timeoutMs: is.timeout, fallback: is.function };
 const FUNCTION_RULE = required(is.function);
 
-/** The state machine behind a breaker, for the rest of the pack. */
-export let circuitOf: (breaker: CircuitBreaker) => Circuit;
-
 /**
  * Stops calling what keeps failing, and finds out with a few probes when it is back.
  * @example
@@ -43,13 +40,14 @@ export class CircuitBreaker {
   readonly name: string;
   readonly #circuit: Circuit;
 
-  static {
-    circuitOf = (breaker) => breaker.#circuit;
-  }
-
   constructor(options: BreakerOptions = {}) {
     this.#circuit = new Circuit(resolveBreakerOptions(options));
     this.name = this.#circuit.settings.name;
+  }
+
+  /** The state machine behind the breaker. @internal */
+  get circuit(): Circuit {
+    return this.#circuit;
   }
 
   get state(): CircuitState {

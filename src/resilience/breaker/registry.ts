@@ -27,9 +27,6 @@ export interface RegistryWatcher {
 
 export const REGISTRY_RULE = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
 
-/** Who hears of a registry's comings and goings, for the rest of the pack. */
-export let watchersOf: (registry: BreakerRegistry) => Set<RegistryWatcher>;
-
 /** Breakers by name, with a bound, so that names may come from outside: a tenant, a host. */
 export class BreakerRegistry {
   readonly #defaults: BreakerOptions;
@@ -38,15 +35,16 @@ export class BreakerRegistry {
   readonly #created = new Lru<string, CircuitBreaker>();
   readonly #watchers = new Set<RegistryWatcher>();
 
-  static {
-    watchersOf = (registry) => registry.#watchers;
-  }
-
   constructor(options: RegistryOptions = {}) {
     checkOptions('BreakerRegistry', options, { defaults: is.object, maxSize: is.count });
     this.#defaults = { ...options.defaults };
     this.#maxSize = options.maxSize ?? 1000;
     checkOptions('BreakerRegistry defaults', this.#defaults, BREAKER_RULES);
+  }
+
+  /** Those who are told when a breaker is added or removed. @internal */
+  get watchers(): Set<RegistryWatcher> {
+    return this.#watchers;
   }
 
   get(name: string): CircuitBreaker | undefined {

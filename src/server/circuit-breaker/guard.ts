@@ -4,7 +4,7 @@ import { CallbackError, ClientGoneError, type GatepackError, isRefusal, TimeoutE
 import type { Outcome } from '../../core/events.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { report } from '../../core/report.js';
-import { type CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
+import type { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import type { Circuit, Ticket } from '../../resilience/breaker/circuit.js';
 import { classified, markOf } from '../../resilience/breaker/outcome.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
@@ -56,7 +56,7 @@ export function routeGuard<R>(
     if (isFinished(req, res) || res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, REQUIRED_BREAKER_RULE);
-    const circuit = circuitOf(breaker);
+    const circuit = breaker.circuit;
     const { phase } = circuit;
     const ticket =
       phase.state === 'half-open' && settings.nested.has(circuit)

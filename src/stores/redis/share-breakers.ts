@@ -4,13 +4,8 @@ import { SetupError, StoreError } from '../../core/errors.js';
 import { Lru } from '../../core/lru.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
-import { type CircuitBreaker, circuitOf } from '../../resilience/breaker/breaker.js';
-import {
-  type BreakerRegistry,
-  REGISTRY_RULE,
-  type RegistryWatcher,
-  watchersOf,
-} from '../../resilience/breaker/registry.js';
+import type { CircuitBreaker } from '../../resilience/breaker/breaker.js';
+import { type BreakerRegistry, REGISTRY_RULE, type RegistryWatcher } from '../../resilience/breaker/registry.js';
 import { BreakerTable, type Notice } from './breaker-table.js';
 import { Connection, DEFAULT_KEY_PREFIX, type RedisClient, type Subscription } from './connection.js';
 import { type Instance, SharedCircuit } from './shared-circuit.js';
@@ -52,7 +47,7 @@ export async function shareBreakers(
 ): Promise<BreakerSharing> {
   checkValue('shareBreakers', 'registry', registry, required(REGISTRY_RULE));
   checkOptions('shareBreakers', options, { prefix: is.text, timeoutMs: is.timeout, onError: is.function });
-  if ([...watchersOf(registry)].some((watcher) => watcher instanceof Sharing)) {
+  if ([...registry.watchers].some((watcher) => watcher instanceof Sharing)) {
     throw new SetupError('invalid_setup', 'shareBreakers: this registry is shared already.');
   }
   const { prefix = DEFAULT_KEY_PREFIX, timeoutMs = 1000 } = options;
@@ -94,12 +89,12 @@ class Sharing implements Instance, RegistryWatcher {
       down: this.failed,
       ended: () => void this.close(),
     });
-    watchersOf(registry).add(this);
+    registry.watchers.add(this);
     for (const breaker of registry.all()) this.added(breaker);
   }
 
   added(breaker: CircuitBreaker): void {
-    const circuit = circuitOf(breaker);
+    const circuit = breaker.circuit;
     const shared = new SharedCircuit(circuit, this);
     const notice = this.#notices.get(breaker.name);
     circuit.fleet = shared;
@@ -109,7 +104,7 @@ class Sharing implements Instance, RegistryWatcher {
   }
 
   removed(breaker: CircuitBreaker): void {
-    circuitOf(breaker).fleet = undefined;
+    breaker.circuit.fleet = undefined;
     this.#circuits.delete(breaker.name);
   }
 
@@ -156,7 +151,7 @@ class Sharing implements Instance, RegistryWatcher {
     this.#closed = true;
     this.online = false;
     clearTimeout(this.#retry);
-    watchersOf(this.#registry).delete(this);
+    this.#registry.watchers.delete(this);
     for (const breaker of this.#registry.all()) this.removed(breaker);
     await this.#subscription.close();
   }
