@@ -3,8 +3,8 @@ import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw }
 import { type Coding, hasZlibWrapper } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { GatepackError } from '../core/errors.js';
-import { InvalidResponseError } from './errors.js';
 import type { ClientRequest } from './request.js';
+import { InvalidResponseError } from './response.js';
 import { relay } from './streams.js';
 
 export function undecodable(request: ClientRequest, cause: unknown): InvalidResponseError {

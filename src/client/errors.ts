@@ -1,22 +1,10 @@
-import {
-  type ErrorInit,
-  GatepackError,
-  LimitError,
-  retryHeaders,
-  type SchemaFault,
-  TimeoutError,
-} from '../core/errors.js';
-import { parseRetryAfter } from '../core/http-date.js';
+import { type ErrorInit, GatepackError, LimitError, TimeoutError } from '../core/errors.js';
 import { shorten } from '../core/text.js';
 import { markOutcome } from '../resilience/breaker/outcome.js';
-import type { ClientRequest } from './request.js';
-import type { ClientResponse } from './response.js';
+import type { SentRequest } from './sent-request.js';
 
 /** Adds the method, the URL and the number of attempts to a new error. */
-export function attachRequest<E extends GatepackError>(
-  error: E,
-  { method, url, call: { attempts } }: ClientRequest,
-): E {
+export function attachRequest<E extends GatepackError>(error: E, { method, url, call: { attempts } }: SentRequest): E {
   const request = { method, url: url.origin + url.pathname };
   const message = `${error.message} (${method} ${shorten(request.url, 300)}, ${attempts} ${attempts === 1 ? 'attempt' : 'attempts'})`;
   if (error.stack !== undefined) error.stack = error.stack.replace(error.message, () => message);
@@ -24,7 +12,7 @@ export function attachRequest<E extends GatepackError>(
 }
 
 /** Ends a wait at a limit. Any other reason is the caller's own, and is left as it is. */
-export function rethrowWaitError(reason: unknown, request: ClientRequest): never {
+export function rethrowWaitError(reason: unknown, request: SentRequest): never {
   throw reason instanceof LimitError ? attachRequest(reason, request) : reason;
 }
 
@@ -33,40 +21,21 @@ export function isOutage(status: number): boolean {
   return status >= 500 && status !== 501;
 }
 
-export function timeoutError(what: string, timeoutMs: number, request: ClientRequest): TimeoutError {
+export function timeoutError(what: string, timeoutMs: number, request: SentRequest): TimeoutError {
   return attachRequest(new TimeoutError(what, Math.round(timeoutMs)), request);
 }
 
 /** A failure of the downstream. Our own caller is told only that, and not which service it was. */
-abstract class DownstreamError<Code extends string> extends GatepackError<Code> {
-  constructor(code: Code, message: string, request: ClientRequest | undefined, init: Partial<ErrorInit> = {}) {
+export abstract class DownstreamError<Code extends string> extends GatepackError<Code> {
+  constructor(code: Code, message: string, request: SentRequest | undefined, init: Partial<ErrorInit> = {}) {
     super(code, message, { status: 502, detail: 'A service that this request needs has failed.', ...init });
     if (request !== undefined) attachRequest(this, request);
   }
 }
 
 /** Kept out of a logger's sight, since a response's headers and body may hold secrets. */
-function hideResponse(error: Error, response: ClientResponse | undefined): void {
+export function hideResponse(error: Error, response: unknown): void {
   Object.defineProperty(error, 'response', { value: response });
-}
-
-const OUR_STATUS: Record<number, number> = { 408: 504, 429: 503, 503: 503, 504: 504 };
-
-/** The downstream answered with 400 or more. `status` is ours, 502 to 504; its own is `response.status`. */
-export class HttpStatusError extends DownstreamError<'http_status'> {
-  declare readonly response: ClientResponse;
-  readonly retryAfterMs: number | undefined;
-
-  constructor(request: ClientRequest, response: ClientResponse) {
-    const retryAfterMs = parseRetryAfter(response.headers as Record<string, string>);
-    const status = OUR_STATUS[response.status] ?? 502;
-    const headers = retryAfterMs === undefined ? undefined : retryHeaders(retryAfterMs);
-    super('http_status', `The answer was ${response.status}.`, request, { status, headers });
-    hideResponse(this, response);
-    this.retryAfterMs = retryAfterMs;
-    // A service that says no is healthy, so a breaker around the call must not open.
-    if (response.status < 500 && status === 502) markOutcome(this, 'success');
-  }
 }
 
 const KINDS = [
@@ -88,7 +57,7 @@ export class NetworkError extends DownstreamError<'network_error'> {
   /** False if it is certain that nothing reached the downstream. */
   readonly sent: boolean;
 
-  constructor(request: ClientRequest, cause: unknown, sent: boolean) {
+  constructor(request: SentRequest, cause: unknown, sent: boolean) {
     const code = String((cause as NodeJS.ErrnoException | undefined)?.code);
     const [kind, , message] = KINDS.find(([, codes]) => codes.test(code)) as (typeof KINDS)[number];
     super('network_error', message, request, { status: kind === 'timeout' ? 504 : 502, cause });
@@ -98,7 +67,7 @@ export class NetworkError extends DownstreamError<'network_error'> {
 }
 
 export class ResponseTooLargeError extends DownstreamError<'response_too_large'> {
-  constructor(request: ClientRequest, maxBytes: number) {
+  constructor(request: SentRequest, maxBytes: number) {
     super(
       'response_too_large',
       `The response has over ${maxBytes} bytes. Raise maxResponseBytes, or stream it.`,
@@ -107,29 +76,9 @@ export class ResponseTooLargeError extends DownstreamError<'response_too_large'>
   }
 }
 
-/** The answer is not what HTTP, its own headers or your schema say it should be. */
-export class InvalidResponseError extends DownstreamError<
-  'invalid_response' | 'invalid_redirect' | 'too_many_redirects'
-> {
-  declare readonly response: ClientResponse | undefined;
-  /** Where it breaks the schema, if that is the trouble. */
-  readonly errors: readonly SchemaFault[] | undefined;
-
-  constructor(
-    code: InvalidResponseError['code'],
-    message: string,
-    request: ClientRequest | undefined,
-    more: { response?: ClientResponse; errors?: readonly SchemaFault[]; cause?: unknown } = {},
-  ) {
-    super(code, message, request, { cause: more.cause });
-    hideResponse(this, more.response);
-    this.errors = more.errors;
-  }
-}
-
 /** No token could be had, so the call was not made. */
 export class TokenError extends DownstreamError<'token_unavailable'> {
-  constructor(request: ClientRequest, cause: unknown) {
+  constructor(request: SentRequest, cause: unknown) {
     const { status = 502, headers = {} } = cause instanceof GatepackError && cause.status > 502 ? cause : {};
     super('token_unavailable', 'No access token could be had.', request, { status, headers, cause });
   }
@@ -139,20 +88,10 @@ export class TokenError extends DownstreamError<'token_unavailable'> {
 export class HookError extends GatepackError<'hook_failed'> {
   readonly hook: string;
 
-  constructor(request: ClientRequest, hook: string, cause: unknown) {
+  constructor(request: SentRequest, hook: string, cause: unknown) {
     super('hook_failed', `The call's ${hook} threw.`, { status: 500, cause });
     this.hook = hook;
     markOutcome(attachRequest(this, request), 'ignore');
-  }
-}
-
-/** Runs the user's code, so that what it throws cannot be taken for the downstream's failure. */
-export async function runHook<T>(request: ClientRequest, name: string, hook: () => T): Promise<Awaited<T>> {
-  try {
-    return await request.lifetime.race(Promise.resolve(hook()));
-  } catch (cause) {
-    request.lifetime.throwIfAborted();
-    throw new HookError(request, name, cause);
   }
 }
 

@@ -5,9 +5,15 @@ import { type Coding, decompress, parseCodings } from '../codec/content-coding.j
 import { noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
 import { decodeStream, undecodable } from './decode-stream.js';
-import { attachRequest, HookError, InvalidResponseError, NetworkError, ResponseTooLargeError } from './errors.js';
+import { attachRequest, HookError, NetworkError, ResponseTooLargeError } from './errors.js';
 import type { ClientRequest, Next, StreamedBody } from './request.js';
-import { ClientResponse, type Internals, type ReadLimits, type ResponseHeaders } from './response.js';
+import {
+  ClientResponse,
+  type Internals,
+  InvalidResponseError,
+  type ReadLimits,
+  type ResponseHeaders,
+} from './response.js';
 
 type Controller = Dispatcher.DispatchController;
 

@@ -10,14 +10,7 @@ export { MemoryCacheStore } from './cache/stores/memory.js';
 export type { CacheSize, CacheStore } from './cache/stores/store.js';
 export { TieredCacheStore } from './cache/stores/tiered.js';
 export { type Client, createClient } from './client.js';
-export {
-  HookError,
-  HttpStatusError,
-  InvalidResponseError,
-  NetworkError,
-  ResponseTooLargeError,
-  TokenError,
-} from './errors.js';
+export { HookError, NetworkError, ResponseTooLargeError, TokenError } from './errors.js';
 export { authLayer, type ClientAuthOptions, type TokenProvider } from './layers/auth.js';
 export { breakerLayer, type ClientBreakerOptions } from './layers/breaker.js';
 export { concurrencyLayer } from './layers/concurrency.js';
@@ -30,4 +23,5 @@ export { redirectLayer } from './layers/redirect.js';
 export { type Attempt, type ClientRetryOptions, retryLayer } from './layers/retry.js';
 export type { CallOptions, ClientOptions } from './options.js';
 export type { ClientRequest, Layer, Next } from './request.js';
-export { type CacheStatus, ClientResponse } from './response.js';
+export { type CacheStatus, ClientResponse, InvalidResponseError } from './response.js';
+export { HttpStatusError } from './status-error.js';

@@ -1,6 +1,7 @@
 import type { ClientCallInfo } from '../core/events.js';
 import type { Lifetime } from '../core/lifetime.js';
 import type { ClientResponse, ReadLimits } from './response.js';
+import type { SentRequest } from './sent-request.js';
 
 /** A body that is read as it is sent. */
 export interface StreamedBody {
@@ -33,12 +34,7 @@ export interface Call {
 }
 
 /** A request on its way through the layers. To change it, pass a copy to `next`. */
-export interface ClientRequest {
-  /** In upper case. */
-  readonly method: string;
-  readonly url: URL;
-  /** Names are in lower case. */
-  readonly headers: Record<string, string>;
+export interface ClientRequest extends SentRequest {
   readonly body: Uint8Array | StreamedBody | undefined;
   /** Whether sending it twice is harmless, if the caller has said. */
   readonly idempotent: boolean | undefined;
@@ -47,8 +43,6 @@ export interface ClientRequest {
   readonly redirect: 'follow' | 'manual' | 'error';
   /** Whether it goes to an origin that the client's credentials are not for. */
   readonly foreign: boolean;
-  /** Set when a hook has changed it in a way that may change the answer. @internal */
-  readonly rewritten?: boolean;
   /** Its `signal` aborts when the caller gives up or time runs out, and `remainingMs` says how long is left. */
   readonly lifetime: Lifetime;
   readonly call: Call;

@@ -3,10 +3,10 @@ import { decodeText } from '../codec/charset.js';
 import { parseJson } from '../codec/json.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import { parseMediaType } from '../codec/media-type.js';
-import { InputError } from '../core/errors.js';
-import { InvalidResponseError, ResponseTooLargeError } from './errors.js';
+import { InputError, type SchemaFault } from '../core/errors.js';
+import { DownstreamError, hideResponse, ResponseTooLargeError } from './errors.js';
 import { type HeadersInput, mergeHeaders } from './headers.js';
-import type { ClientRequest } from './request.js';
+import type { SentRequest } from './sent-request.js';
 import { readUpTo } from './streams.js';
 
 /** Names are in lower case. A repeated header is joined with commas, but for `set-cookie`. */
@@ -23,7 +23,7 @@ export interface ReadLimits extends JsonLimits {
 export interface Internals {
   content: Buffer | Readable;
   /** As it was sent, hooks and all. */
-  request?: ClientRequest;
+  request?: SentRequest;
   limits?: ReadLimits;
   statusText?: string;
   /** Set for a stream. It resolves when the connection is free again. */
@@ -141,7 +141,27 @@ export class ClientResponse<Data = unknown> {
     // Kept, so that a hook can read a body and leave it for the caller.
     if (whole) return Object.assign(this.#internals, { content: bytes }).content;
     stream.destroy();
-    throw new ResponseTooLargeError(request as ClientRequest, maxBytes);
+    throw new ResponseTooLargeError(request as SentRequest, maxBytes);
+  }
+}
+
+/** The answer is not what HTTP, its own headers or your schema say it should be. */
+export class InvalidResponseError extends DownstreamError<
+  'invalid_response' | 'invalid_redirect' | 'too_many_redirects'
+> {
+  declare readonly response: ClientResponse | undefined;
+  /** Where it breaks the schema, if that is the trouble. */
+  readonly errors: readonly SchemaFault[] | undefined;
+
+  constructor(
+    code: InvalidResponseError['code'],
+    message: string,
+    request: SentRequest | undefined,
+    more: { response?: ClientResponse; errors?: readonly SchemaFault[]; cause?: unknown } = {},
+  ) {
+    super(code, message, request, { cause: more.cause });
+    hideResponse(this, more.response);
+    this.errors = more.errors;
   }
 }
 

@@ -3,10 +3,11 @@ import { steadyClock } from '../core/clock.js';
 import { events } from '../core/events.js';
 import { optionError } from '../core/options.js';
 import { releaseBody } from './body.js';
-import { HttpStatusError, kindOf } from './errors.js';
+import { kindOf } from './errors.js';
 import type { CallOptions } from './options.js';
 import { type ClientRequest, infoOf } from './request.js';
 import { ClientResponse, whenFinished } from './response.js';
+import { HttpStatusError } from './status-error.js';
 import { applySchema, schemaFor } from './typed-result.js';
 
 const CALL_ENDED = Object.assign(new Error('The call is over.'), { name: 'AbortError' });

@@ -1,10 +1,10 @@
 import { Lru } from '../core/lru.js';
 import { printable } from '../core/text.js';
 import { isStandard, MAX_FAULTS, type Schema, type SchemaCheck, standardCheck } from '../validation/schema.js';
-import { InvalidResponseError } from './errors.js';
 import type { CallOptions } from './options.js';
 import type { ClientRequest } from './request.js';
 import type { ClientResponse } from './response.js';
+import { InvalidResponseError } from './response.js';
 
 /** By their text, so that a schema written inside a call is compiled once. */
 const compiled = new Lru<string, SchemaCheck>(1000);

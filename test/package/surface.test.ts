@@ -85,14 +85,14 @@ for (const [name, take] of Object.entries(TAKERS)) {
 }
 
 /** The codes in the types of the error classes, and the one that only the admin routes use. */
-const codes = ['dist/core/errors.d.ts', 'dist/client/errors.d.ts']
+const codes = ['core/errors', 'client/errors', 'client/status-error', 'client/response']
   .flatMap((path) =>
-    read(path).match(
+    read(`dist/${path}.d.ts`).match(
       /(?<=Error<[^>]*')\w+(?=')|(?<=AuthErrorCode = [^;]*')\w+(?=')|^ {4}[a-z]+(?:_\w+)?(?=: number;)/gm,
     ),
   )
   .map((code) => code.trim())
-  .filter((code) => code !== 'status')
+  .filter((code) => code !== 'status' && code !== 'attempts')
   .concat('breaker_not_found')
   .sort();
 

@@ -3,9 +3,10 @@ import { CircuitOpenError, GatepackError, LimitError, TimeoutError } from '../..
 import { events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { report } from '../../core/report.js';
-import { HttpStatusError, isOutage, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
+import { isOutage, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next } from '../request.js';
 import { type CacheStatus, ClientResponse } from '../response.js';
+import { HttpStatusError } from '../status-error.js';
 import { type Directives, parseDirectives } from './directives.js';
 import type { Stored } from './entry.js';
 import { type Fetched, Flight, Flights } from './flights.js';

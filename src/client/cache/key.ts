@@ -4,6 +4,7 @@ import { checkValue, is, required, secret } from '../../core/options.js';
 import { HookError } from '../errors.js';
 import type { ClientRequest } from '../request.js';
 import type { ResponseHeaders } from '../response.js';
+import type { SentRequest } from '../sent-request.js';
 import { namesIn } from './directives.js';
 import type { CacheSettings, Policy } from './options.js';
 
@@ -46,7 +47,7 @@ export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSetti
 /** Origins that go by such a header often forget to say so in `Vary`. */
 const TENANT_HEADER = /^host$|tenant|company|\borg|account|customer|project|workspace|on-behalf|user(?!-agent)/;
 
-function keyedHeaders({ headers, call }: ClientRequest, policy: Policy): [string, string | undefined][] {
+function keyedHeaders({ headers, call }: SentRequest, policy: Policy): [string, string | undefined][] {
   return Object.keys(headers)
     .filter((name) => call.isPrivate(name) || TENANT_HEADER.test(name) || policy.keyHeaders?.includes(name))
     .sort()
@@ -57,7 +58,7 @@ function keyedHeaders({ headers, call }: ClientRequest, policy: Policy): [string
 const UNORDERED = new Set(['accept', 'accept-charset', 'accept-language']);
 
 /** Stands for the request headers that a response varies on (RFC 9111, section 4.1). */
-export function variantOf(request: ClientRequest, response: ResponseHeaders): string {
+export function variantOf(request: SentRequest, response: ResponseHeaders): string {
   if (response.vary === undefined) return '';
   // For a body that is stored decoded, the coding that was asked for makes no difference.
   const names = namesIn(response.vary).filter((name) => name !== 'accept-encoding' || 'content-encoding' in response);
@@ -76,12 +77,12 @@ export function variantOf(request: ClientRequest, response: ResponseHeaders): st
  */
 export function wasAltered(
   asked: ClientRequest,
-  sent: ClientRequest | undefined,
+  sent: SentRequest | undefined,
   policy: Policy,
   response: ResponseHeaders,
 ): boolean {
   if (sent === undefined || sent.rewritten) return true;
-  const identity = (request: ClientRequest) =>
+  const identity = (request: SentRequest) =>
     JSON.stringify([request.url.href, keyedHeaders(request, policy), variantOf(request, response)]);
   return identity(asked) !== identity(sent);
 }

@@ -5,8 +5,9 @@ import { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker/options.js';
 import { classified, markOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
-import { attachRequest, InvalidResponseError, NetworkError } from '../errors.js';
+import { attachRequest, NetworkError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
+import { InvalidResponseError } from '../response.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
   /**

@@ -1,9 +1,9 @@
 import type { Awaitable } from '../../core/async.js';
 import { CircuitOpenError } from '../../core/errors.js';
 import { checkValue, is, required, rule } from '../../core/options.js';
-import { runHook } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
 import { ClientResponse } from '../response.js';
+import { runHook } from '../run-hook.js';
 
 export type Fallback = (error: CircuitOpenError, request: ClientRequest) => Awaitable<ClientResponse>;
 

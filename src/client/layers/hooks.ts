@@ -1,9 +1,9 @@
 import type { Awaitable } from '../../core/async.js';
 import { checkOptions, is } from '../../core/options.js';
-import { runHook } from '../errors.js';
 import { mergeHeaders, omitHeaders } from '../headers.js';
 import type { ClientRequest, Layer } from '../request.js';
 import { ClientResponse } from '../response.js';
+import { runHook } from '../run-hook.js';
 import type { BeforeRetry } from './retry.js';
 
 type OneOrMore<T> = T | readonly T[];

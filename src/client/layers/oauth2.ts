@@ -1,7 +1,8 @@
 import { noop } from '../../core/async.js';
 import { checkOptions, is, required, secret } from '../../core/options.js';
-import { HttpStatusError, InvalidResponseError } from '../errors.js';
 import { type ClientRequest, chain } from '../request.js';
+import { InvalidResponseError } from '../response.js';
+import { HttpStatusError } from '../status-error.js';
 import { encodeFields, parseUrl, URL_RULE } from '../url.js';
 import { attemptLayer } from './attempt.js';
 import { breakerLayer } from './breaker.js';

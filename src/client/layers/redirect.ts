@@ -1,8 +1,8 @@
 import { checkOptions, is } from '../../core/options.js';
-import { InvalidResponseError } from '../errors.js';
 import { omitHeaders } from '../headers.js';
 import { type ClientRequest, isReplayable, type Layer, type Next } from '../request.js';
 import type { ClientResponse } from '../response.js';
+import { InvalidResponseError } from '../response.js';
 import { parseUrl } from '../url.js';
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);

@@ -5,10 +5,11 @@ import { parseRetryAfter } from '../../core/http-date.js';
 import { checkOptions, is, optionError, type Rules } from '../../core/options.js';
 import { RetryBudget, type RetryBudgetOptions } from '../../resilience/retry/budget.js';
 import { SCHEDULE_RULES, type ScheduleOptions, waitAfter } from '../../resilience/retry/retry.js';
-import { isOutage, NetworkError, runHook } from '../errors.js';
+import { isOutage, NetworkError } from '../errors.js';
 import { neverSent } from '../exchange.js';
 import { type ClientRequest, infoOf, isReplayable, type Layer, type Next, withHeaders } from '../request.js';
 import { ClientResponse } from '../response.js';
+import { runHook } from '../run-hook.js';
 
 /** An attempt that has ended, with a response or an error. */
 export interface Attempt {

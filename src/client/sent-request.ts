@@ -1,0 +1,15 @@
+/** What errors and responses need to know of a request. `ClientRequest` adds what only the layers need. */
+export interface SentRequest {
+  /** In upper case. */
+  readonly method: string;
+  readonly url: URL;
+  /** Names are in lower case. */
+  readonly headers: Record<string, string>;
+  /** Set when a hook has changed it in a way that may change the answer. @internal */
+  readonly rewritten?: boolean;
+  readonly call: {
+    readonly attempts: number;
+    /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. @internal */
+    isPrivate(name: string): boolean;
+  };
+}
