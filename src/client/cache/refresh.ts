@@ -36,63 +36,85 @@ export function unconditional(request: ClientRequest): ClientRequest {
   return { ...request, headers: omitHeaders(request.headers, (name) => name === 'range' || CONDITIONS.includes(name)) };
 }
 
+/** The origin's answer, and what the cache makes of it. */
+interface Answer {
+  readonly response: ClientResponse;
+  /** The known response, if the origin answered 304 to our validators. */
+  readonly confirmed: Stored | undefined;
+  /** All that would be stored, apart from the body. */
+  readonly head: Omit<Stored, 'body'>;
+  /** False if a hook or a layer below the cache changed the request. */
+  readonly matchesKey: boolean;
+  readonly storable: boolean;
+}
+
 /** Asks the origin, with the known response's validators, and brings the store up to date with its answer. */
 export async function refresh(lookup: Lookup, request: ClientRequest, flight: Flight): Promise<Fetched> {
-  const { settings, policy, known } = lookup;
+  const { maxEntryBytes } = lookup.settings;
+  const answer = await askOrigin(lookup, request);
+  const { response, confirmed, head, storable } = answer;
+  const replaceWith = (added: Stored[]) => replaceVariant(lookup, request, flight, added);
+
+  const body = confirmed?.body ?? (storable ? await wholeBody(response, maxEntryBytes) : undefined);
+  const stored = body && { ...head, body };
+  if (storable && stored) await replaceWith([stored]);
+  else if (lookup.known !== undefined && outdatesKnown(answer)) await replaceWith([]);
+
+  const { internals } = response;
+  if (storable && !stored && internals.content instanceof Readable) {
+    internals.content = tap(internals.content, maxEntryBytes, (whole) => replaceWith([{ ...head, body: whole }]));
+    return { response, stored, sharable: false, tapped: true };
+  }
+  if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };
+  return { response, stored: stored ?? (await sharedFailure(answer, maxEntryBytes)), sharable: true };
+}
+
+async function askOrigin({ settings, policy, known, next }: Lookup, request: ClientRequest): Promise<Answer> {
   const validators = validatorsFor(request, known);
   const requestedAt = settings.clock.now();
-  const response = await lookup.next(validators === undefined ? request : withHeaders(request, validators));
+  const response = await next(validators === undefined ? request : withHeaders(request, validators));
   const receivedAt = settings.clock.now();
-  const { request: sent, statusText } = response.internals;
   const confirmed = response.status === 304 && validators !== undefined ? known : undefined;
   const status = confirmed?.status ?? response.status;
   const headers = confirmed ? updatedHeaders(confirmed.headers, response.headers) : response.headers;
 
-  const timed = {
-    status,
-    headers: storableHeaders(headers),
-    receivedAt,
-    bornAt: birthOf(headers, requestedAt, receivedAt),
-  };
-  const draft = {
+  const bornAt = birthOf(headers, requestedAt, receivedAt);
+  const timed = { status, headers: storableHeaders(headers), receivedAt, bornAt };
+  const head = {
     ...timed,
-    statusText: confirmed?.statusText ?? statusText,
+    statusText: confirmed?.statusText ?? response.internals.statusText,
     variant: variantOf(request, headers),
     keepUntil: keepUntil(policy, timed),
   };
-  const ours = !wasAltered(request, sent, policy, headers);
+  const matchesKey = !wasAltered(request, response.internals.request, policy, headers);
   // An error must not push out the response that is there to cover for it.
+  const wouldEvictCover = known !== undefined && isOutage(response.status);
   const storable =
-    ours &&
+    matchesKey &&
+    !wouldEvictCover &&
     !isPartlyRead(response) &&
-    draft.keepUntil > receivedAt &&
-    mayStore(policy, request, status, headers) &&
-    !(known && isOutage(response.status));
-  const body = confirmed?.body ?? (storable ? await wholeBody(response, settings.maxEntryBytes) : undefined);
-  const stored = body && { ...draft, body };
+    head.keepUntil > receivedAt &&
+    mayStore(policy, request, status, headers);
+  return { response, confirmed, head, matchesKey, storable };
+}
 
-  const supersedes =
-    known !== undefined &&
-    !isOutage(response.status) &&
-    (confirmed !== undefined || ![206, 304, 408, 416, 429].includes(status));
-  const replace = (added: Stored[]) => {
-    const others = (variants: Stored[]) =>
-      variants.filter((other) => other.variant !== variantOf(request, other.headers));
-    const change = (variants: Stored[]) => (flight.outdated ? undefined : [...added, ...others(variants)]);
-    return withinCallTime(lookup.responses.revise(lookup.key, request.call.client, change), request, undefined);
-  };
-  if (storable && stored) await replace([stored]);
-  else if (ours && supersedes) await replace([]);
+/** Whether an answer that is not stored still shows that the known response is out of date. */
+function outdatesKnown({ response, confirmed, matchesKey }: Answer): boolean {
+  if (!matchesKey || isOutage(response.status)) return false;
+  return confirmed !== undefined || ![206, 304, 408, 416, 429].includes(response.status);
+}
 
-  const internals = response.internals;
-  if (storable && !stored && internals.content instanceof Readable) {
-    internals.content = tap(internals.content, settings.maxEntryBytes, (whole) => replace([{ ...draft, body: whole }]));
-    return { response, stored, sharable: false, tapped: true };
-  }
-  if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };
-  // Calls that waited together fail together, or each would try the ailing origin again.
-  const failure = !stored && ours && isOutage(status) ? await wholeBody(response, settings.maxEntryBytes) : undefined;
-  return { response, stored: failure ? { ...draft, body: failure } : stored, sharable: true };
+/** Takes out the stored variant that matches the request, and puts `added` in its place. */
+function replaceVariant({ responses, key }: Lookup, request: ClientRequest, flight: Flight, added: Stored[]) {
+  const isOther = (stored: Stored) => stored.variant !== variantOf(request, stored.headers);
+  const change = (variants: Stored[]) => (flight.outdated ? undefined : [...added, ...variants.filter(isOther)]);
+  return withinCallTime(responses.revise(key, request.call.client, change), request, undefined);
+}
+
+/** Calls that waited together fail together, or each would try the ailing origin again. */
+async function sharedFailure({ response, head, matchesKey }: Answer, maxBytes: number): Promise<Stored | undefined> {
+  const body = matchesKey && isOutage(head.status) ? await wholeBody(response, maxBytes) : undefined;
+  return body && { ...head, body };
 }
 
 /** A hook has taken the start of the stream, so what is left is not the body. */
