@@ -3,37 +3,32 @@ import { steadyClock } from '../../core/clock.js';
 import { LimitError } from '../../core/errors.js';
 import type { Lifetime } from '../../core/lifetime.js';
 import { MAX_TIMER_MS } from '../../core/options.js';
-import { type RateLimitQuota, TOKEN_SLACK } from './rate-store.js';
+import { msToGain, TokenBucket, type TokenRate } from './token-bucket.js';
 
 /** A token bucket at which callers wait in line. A token is taken on leaving the line, so giving up costs nothing. */
 export class Pacer {
   readonly #maxQueue: number;
   readonly #queueTimeoutMs: number;
   readonly #waiters = new Set<() => void>();
-  #quota: RateLimitQuota;
-  #tokens: number;
-  #at = steadyClock.now();
+  readonly #bucket: TokenBucket;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(quota: RateLimitQuota, maxQueue: number, queueTimeoutMs: number) {
-    this.#quota = quota;
-    this.#tokens = quota.burst;
+  constructor(quota: TokenRate, maxQueue: number, queueTimeoutMs: number) {
+    this.#bucket = new TokenBucket(quota, steadyClock.now());
     this.#maxQueue = maxQueue;
     this.#queueTimeoutMs = queueTimeoutMs;
   }
 
-  set quota(quota: RateLimitQuota) {
-    this.#refill();
-    this.#quota = quota;
+  set quota(quota: TokenRate) {
+    this.#bucket.refill(steadyClock.now());
+    this.#bucket.rate = quota;
     this.#serve();
   }
 
   /** Takes a token if there is one and nobody is waiting. */
   tryTake(): boolean {
-    this.#refill();
-    if (this.#waiters.size > 0 || this.#tokens < 1 - TOKEN_SLACK) return false;
-    this.#tokens--;
-    return true;
+    this.#bucket.refill(steadyClock.now());
+    return this.#waiters.size === 0 && this.#bucket.tryTake();
   }
 
   /** Joins the line. A caller whose turn would come too late is told so now. */
@@ -67,26 +62,20 @@ export class Pacer {
   #serve(): void {
     clearTimeout(this.#timer);
     // A timer is always a little late. Those in line keep what accrued meanwhile, or a high rate could not be reached.
-    this.#refill(Math.min(this.#waiters.size, Math.ceil((5 * this.#quota.limit) / this.#quota.windowMs) + 1));
+    const { limit, windowMs, burst } = this.#bucket.rate;
+    const accruedLate = Math.min(this.#waiters.size, Math.ceil((5 * limit) / windowMs) + 1);
+    this.#bucket.refill(steadyClock.now(), Math.max(burst, accruedLate));
     for (const admit of this.#waiters) {
-      if (this.#tokens < 1 - TOKEN_SLACK) {
+      if (!this.#bucket.tryTake()) {
         this.#timer = setTimeout(() => this.#serve(), Math.min(Math.ceil(this.#msUntil(1)), MAX_TIMER_MS));
         return;
       }
-      this.#tokens--;
       admit();
     }
   }
 
-  #refill(room = 0): void {
-    const { limit, windowMs, burst } = this.#quota;
-    const now = steadyClock.now();
-    this.#tokens = Math.min(Math.max(burst, room), this.#tokens + ((now - this.#at) * limit) / windowMs);
-    this.#at = now;
-  }
-
   #msUntil(tokens: number): number {
-    return ((tokens - this.#tokens) * this.#quota.windowMs) / this.#quota.limit;
+    return msToGain(tokens - this.#bucket.tokens, this.#bucket.rate);
   }
 
   #refusal(): LimitError {

@@ -1,6 +1,7 @@
 import type { Awaitable } from '../../core/async.js';
 import { type Clock, steadyClock } from '../../core/clock.js';
 import { checkOptions, is } from '../../core/options.js';
+import { TokenBucket } from './token-bucket.js';
 
 /** A bucket that holds `burst` tokens, and gains `limit` of them evenly over each `windowMs`. */
 export interface RateLimitQuota {
@@ -20,14 +21,8 @@ export interface RateLimitStore {
   take(key: string, quota: RateLimitQuota, cost: number): Awaitable<RateLimitResult>;
 }
 
-/** Absorbs rounding, so that a token is there at the very moment that Retry-After named. */
-export const TOKEN_SLACK = 1e-7;
-
-interface Bucket {
-  used: number;
-  at: number;
-  quota: RateLimitQuota;
-  refused: boolean;
+class Bucket extends TokenBucket {
+  refused = false;
 }
 
 const SWEEP_PAUSE_MS = 1000;
@@ -54,20 +49,19 @@ export class MemoryRateLimitStore implements RateLimitStore {
   take(key: string, quota: RateLimitQuota, cost: number): RateLimitResult {
     const now = this.#clock.now();
     const bucket = this.#buckets.get(key) ?? this.#add(key, quota, now);
-    bucket.quota = quota;
-    const used = usedBy(bucket, now);
-    const allowed = used + cost <= quota.burst + TOKEN_SLACK;
-    bucket.used = allowed ? used + cost : used;
-    bucket.at = now;
-    bucket.refused = !allowed;
-    return { allowed, remaining: Math.max(0, quota.burst - bucket.used) };
+    // What was used under another quota stays used.
+    bucket.tokens += quota.burst - bucket.rate.burst;
+    bucket.rate = quota;
+    bucket.refill(now);
+    bucket.refused = !bucket.tryTake(cost);
+    return { allowed: !bucket.refused, remaining: Math.max(0, bucket.tokens) };
   }
 
   #add(key: string, quota: RateLimitQuota, now: number): Bucket {
     if (this.size >= this.#maxKeys && now >= this.#nextSweepAt) this.#sweep(now);
     // If every caller in the table is at the limit, newcomers share one bucket until there is room.
     const place = this.size < this.#maxKeys ? key : OVERFLOW;
-    const bucket = this.#buckets.get(place) ?? { used: 0, at: now, quota, refused: false };
+    const bucket = this.#buckets.get(place) ?? new Bucket(quota, now);
     this.#buckets.set(place, bucket);
     return bucket;
   }
@@ -76,16 +70,12 @@ export class MemoryRateLimitStore implements RateLimitStore {
   #sweep(now: number): void {
     const spare: { key: string | typeof OVERFLOW; share: number }[] = [];
     for (const [key, bucket] of this.#buckets) {
-      const { burst } = bucket.quota;
-      const used = usedBy(bucket, now);
+      const { burst } = bucket.rate;
+      const used = burst - bucket.refill(now);
       if (used === 0 || !(bucket.refused || used > burst - 1)) spare.push({ key, share: used / burst });
     }
     const wanted = Math.ceil(this.#maxKeys / 4);
     for (const { key } of spare.sort((a, b) => a.share - b.share).slice(0, wanted)) this.#buckets.delete(key);
     if (spare.length < wanted) this.#nextSweepAt = now + SWEEP_PAUSE_MS;
   }
-}
-
-function usedBy({ used, at, quota }: Bucket, now: number): number {
-  return Math.max(0, used - (Math.max(0, now - at) * quota.limit) / quota.windowMs);
 }

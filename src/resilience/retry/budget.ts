@@ -1,6 +1,6 @@
 import { type Clock, steadyClock } from '../../core/clock.js';
 import { checkOptions, is } from '../../core/options.js';
-import { TOKEN_SLACK } from '../limits/rate-store.js';
+import { TokenBucket } from '../limits/token-bucket.js';
 
 export interface RetryBudgetOptions {
   /**
@@ -21,9 +21,9 @@ export interface RetryBudgetOptions {
 
 /** Keeps retries to a share of the traffic, so that they cannot multiply the load on something that is down. */
 export class RetryBudget {
-  readonly #settings: Required<RetryBudgetOptions>;
-  #tokens: number;
-  #at: number;
+  readonly #bucket: TokenBucket;
+  readonly #perCall: number;
+  readonly #clock: Clock;
 
   constructor(options: RetryBudgetOptions = {}) {
     checkOptions('RetryBudget', options, {
@@ -33,28 +33,23 @@ export class RetryBudget {
       clock: is.clock,
     });
     const { tokens = 20, perSecond = 10, perCall = 0.1, clock = steadyClock } = options;
-    this.#settings = { tokens, perSecond, perCall, clock };
-    this.#tokens = tokens;
-    this.#at = clock.now();
+    this.#bucket = new TokenBucket({ limit: perSecond, windowMs: 1000, burst: tokens }, clock.now());
+    this.#perCall = perCall;
+    this.#clock = clock;
   }
 
   get tokens(): number {
-    const { tokens, perSecond, clock } = this.#settings;
-    const now = clock.now();
-    this.#tokens = Math.min(tokens, this.#tokens + ((now - this.#at) * perSecond) / 1000);
-    this.#at = now;
-    return this.#tokens;
+    return this.#bucket.refill(this.#clock.now());
   }
 
   /** Counts a first attempt. */
   deposit(): void {
-    this.#tokens += this.#settings.perCall;
+    this.#bucket.tokens += this.#perCall;
   }
 
   /** Takes the token for one retry, if there is one. */
   tryWithdraw(): boolean {
-    if (this.tokens < 1 - TOKEN_SLACK) return false;
-    this.#tokens--;
-    return true;
+    this.#bucket.refill(this.#clock.now());
+    return this.#bucket.tryTake();
   }
 }

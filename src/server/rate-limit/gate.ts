@@ -9,8 +9,8 @@ import {
   type RateLimitQuota,
   type RateLimitResult,
   type RateLimitStore,
-  TOKEN_SLACK,
 } from '../../resilience/limits/rate-store.js';
+import { TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
 import type { Binding, Gate, Rejecting, Verdict } from '../binding.js';
 import { BY_RULE, type By, callerIdReader } from '../caller-id.js';
 import { stateOf } from '../state.js';

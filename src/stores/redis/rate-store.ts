@@ -1,10 +1,6 @@
 import { checkOptions, is } from '../../core/options.js';
-import {
-  type RateLimitQuota,
-  type RateLimitResult,
-  type RateLimitStore,
-  TOKEN_SLACK,
-} from '../../resilience/limits/rate-store.js';
+import type { RateLimitQuota, RateLimitResult, RateLimitStore } from '../../resilience/limits/rate-store.js';
+import { TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
 import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
 
 // Format 1: "<tokens used> <when, in ms>". A bucket expires when it would be full again. A refusal writes nothing.
