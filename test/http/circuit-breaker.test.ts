@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { text } from 'node:stream/consumers';
-import { BreakerRegistry, CircuitBreaker, markOutcome } from 'gatepack';
+import { BreakerRegistry, CircuitBreaker, markOutcome, TimeoutError } from 'gatepack';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { head, verdict } from '../support/http.js';
@@ -319,5 +319,27 @@ onEveryFramework(({ serve, step, rejecter, circuitBreaker, validateInput, apiKey
     expect((await (await serve([circuitBreaker(breaker, { fallback })])).post('order')).json).toEqual({
       queued: 'order',
     });
+  });
+
+  test.each([
+    [false, false],
+    [true, false],
+    [false, true],
+  ])('a thrown error counts as it does in execute (deadlines: %s, cancellations: %s)', async (deadlines, cancels) => {
+    const timeout = new DOMException('Too slow.', 'TimeoutError');
+    for (const [error, counted] of [
+      [new TimeoutError('It', 1), deadlines],
+      [timeout, deadlines],
+      [Object.assign(new Error('Aborted.', { cause: timeout }), { name: 'AbortError' }), deadlines],
+      [new DOMException('Aborted.', 'AbortError'), cancels],
+      [new Error('Broken.'), true],
+    ]) {
+      const [onRoute, inExecute] = [1, 2].map(
+        () => new CircuitBreaker({ countDeadlines: deadlines, countCancellations: cancels }),
+      );
+      await (await serve([circuitBreaker(onRoute)], () => Promise.reject(error), { problems: true })).get();
+      await inExecute.execute(() => Promise.reject(error)).catch(() => {});
+      expect([tally(onRoute), tally(inExecute)]).toEqual(Array(2).fill([0, Number(counted)]));
+    }
   });
 });

@@ -1,9 +1,7 @@
-import { TimeoutError } from '../../core/errors.js';
-import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
 import { CircuitBreaker } from '../../resilience/breaker/breaker.js';
-import { BREAKER_RULES, type BreakerOptions, type BreakerSettings } from '../../resilience/breaker/options.js';
-import { classified, markOf } from '../../resilience/breaker/outcome.js';
+import { BREAKER_RULES, type BreakerOptions } from '../../resilience/breaker/options.js';
+import { type CallEnding, outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { attachRequest, NetworkError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
@@ -18,6 +16,8 @@ export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
 }
 
 export type ClientBreaker = ClientBreakerOptions | CircuitBreaker | BreakerRegistry;
+
+const FAILED: CallEnding = { otherwise: 'failure' };
 
 /** Counts each attempt on your breaker, or on one for its origin, and refuses attempts while that is open. */
 export function breakerLayer(source: ClientBreaker = {}): Layer {
@@ -46,10 +46,7 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     return next(request).then(
       (response) => {
         const failed = response.status >= 500 || (count429 && response.status === 429);
-        circuit.settle(
-          ticket,
-          (settings.classify && classified(settings, { value: response })) ?? (failed ? 'failure' : 'success'),
-        );
+        circuit.settle(ticket, outcomeOf(settings, { value: response }, failed ? FAILED : undefined));
         return response;
       },
       (error) => {
@@ -58,7 +55,7 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
         const unfair =
           request.call.attempts === before ||
           (timedOut && spanMs < Infinity && hadMs < Math.min(spanMs / 2, settings.slowCallMs));
-        circuit.settle(ticket, unfair ? 'ignore' : outcomeOf(settings, request, error));
+        circuit.settle(ticket, unfair ? 'ignore' : outcomeOf(settings, { error }, endingOf(request, error)));
         throw error;
       },
     );
@@ -69,10 +66,8 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
   };
 }
 
-function outcomeOf(settings: BreakerSettings, { lifetime }: ClientRequest, error: unknown): Outcome {
-  const chosen = classified(settings, { error }) ?? markOf(error);
-  if (chosen !== undefined) return chosen;
-  if (lifetime.aborted && !lifetime.timedOut) return settings.countCancellations ? 'failure' : 'ignore';
-  if (lifetime.aborted || error instanceof TimeoutError) return settings.countDeadlines ? 'failure' : 'ignore';
-  return error instanceof NetworkError || error instanceof InvalidResponseError ? 'failure' : 'ignore';
+function endingOf({ lifetime }: ClientRequest, error: unknown): CallEnding {
+  if (lifetime.aborted) return { stoppedBy: lifetime.timedOut ? 'deadline' : 'cancellation' };
+  // Any other error arose on our side, and says nothing about the origin.
+  return error instanceof NetworkError || error instanceof InvalidResponseError ? FAILED : { otherwise: 'ignore' };
 }

@@ -4,7 +4,7 @@ import type { CircuitState, Outcome, StateChange } from '../../core/events.js';
 import { checkOptions, checkValue, is, type Rules, required } from '../../core/options.js';
 import { Circuit, type Ticket } from './circuit.js';
 import { type BreakerOptions, resolveBreakerOptions } from './options.js';
-import { classified, outcomeOfError } from './outcome.js';
+import { outcomeOf } from './outcome.js';
 import type { Counts } from './trip.js';
 
 /** Permission to make one call. Only the first report counts. */
@@ -138,11 +138,12 @@ export class CircuitBreaker {
     const { settings } = circuit;
     return call.then(
       (value) => {
-        circuit.settle(ticket, (settings.classify && classified(settings, { value })) ?? 'success');
+        circuit.settle(ticket, outcomeOf(settings, { value }));
         return value;
       },
       (error) => {
-        circuit.settle(ticket, outcomeOfError(settings, error, signal?.aborted && error === signal.reason));
+        const stoppedBy = signal?.aborted && error === signal.reason ? 'cancellation' : undefined;
+        circuit.settle(ticket, outcomeOf(settings, { error }, { stoppedBy }));
         throw error;
       },
     );

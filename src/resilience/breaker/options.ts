@@ -59,7 +59,7 @@ export interface BreakerOptions {
    * @default true
    */
   countDeadlines?: boolean;
-  /** Overrules how `execute` counts a result. Return `undefined` for the default. */
+  /** Overrules how a result or a thrown error counts. Return `undefined` for the default. */
   classify?: (result: CallResult) => Outcome | undefined;
   /** Called after each change of state. It may throw, and may use the breaker. */
   onStateChange?: (change: StateChange) => void;

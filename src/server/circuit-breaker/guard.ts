@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { startTimer } from '../../core/async.js';
-import { CallbackError, ClientGoneError, type GatepackError, isRefusal, TimeoutError } from '../../core/errors.js';
+import { CallbackError, ClientGoneError, type GatepackError, TimeoutError } from '../../core/errors.js';
 import type { Outcome } from '../../core/events.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import type { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import type { Circuit, Ticket } from '../../resilience/breaker/circuit.js';
-import { classified, markOf } from '../../resilience/breaker/outcome.js';
+import { outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
 import { ignoreLateWrites } from '../http/late-writes.js';
@@ -104,13 +104,14 @@ export class GuardedCall {
   #outcomeOf(status: number): Outcome {
     const { refused, thrown, uploading } = this.state;
     if (refused || uploading) return 'ignore';
-    if (thrown !== undefined) {
-      if (this.#circuit.lackedProbeFor(thrown.error)) this.#settings.nested.add(this.#circuit);
-      const chosen = classified(this.#circuit.settings, thrown) ?? markOf(thrown.error);
-      if (chosen !== undefined) return chosen;
-      if (isRefusal(thrown.error)) return 'ignore';
-      if (status < 400 || status >= 500) return 'failure';
-    }
+    if (thrown === undefined) return this.#outcomeOfStatus(status);
+    if (this.#circuit.lackedProbeFor(thrown.error)) this.#settings.nested.add(this.#circuit);
+    const isCallersFault = status >= 400 && status < 500;
+    const otherwise = isCallersFault ? this.#outcomeOfStatus(status) : 'failure';
+    return outcomeOf(this.#circuit.settings, thrown, { otherwise });
+  }
+
+  #outcomeOfStatus(status: number): Outcome {
     try {
       return this.#settings.isFailure(status) ? 'failure' : 'success';
     } catch (cause) {
@@ -121,11 +122,13 @@ export class GuardedCall {
 
   #left(req: IncomingMessage): void {
     if (this.#ticket === undefined) return;
-    this.#settleUnanswered(req, this.#circuit.settings.countCancellations || this.#circuit.isSlow(this.#ticket));
+    const outcome = outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'cancellation' });
+    // A client that gave up on a slow answer has shown what the timeout would have.
+    this.#settleUnanswered(req, this.#circuit.isSlow(this.#ticket) ? 'failure' : outcome);
   }
 
   #timeOut(req: IncomingMessage, res: ServerResponse): void {
-    this.#settleUnanswered(req, this.#circuit.settings.countDeadlines);
+    this.#settleUnanswered(req, outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'deadline' }));
     const error = new TimeoutError('The route', this.#settings.timeoutMs);
     // The connection is closed: Express destroys it if the handler fails later, whoever is using it by then.
     if (beginError(req, res, error, true)) endWithProblem(res, error);
@@ -135,9 +138,9 @@ export class GuardedCall {
   }
 
   // Time spent on an upload is the client's. If it counted, any caller could open the circuit.
-  #settleUnanswered(req: IncomingMessage, failed: boolean): void {
+  #settleUnanswered(req: IncomingMessage, outcome: Outcome): void {
     const uploading = this.state.uploading || (!req.complete && req.readableFlowing === true);
-    this.#settle(failed && !uploading ? 'failure' : 'ignore');
+    this.#settle(uploading ? 'ignore' : outcome);
   }
 
   #settle(outcome: Outcome): void {
