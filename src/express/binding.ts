@@ -49,6 +49,8 @@ export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> 
 export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
   return function gatepack(req, res, next) {
     reshape(req, res);
+    // Express sets this, and a mock request lacks it.
+    (req as Request).res ??= res as Response;
     const verdict = gate(req as Request);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
     verdict.then((settled) => follow(refuseIfAborted(req, settled), req, res, next, onReject), passError(next));

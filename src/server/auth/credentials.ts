@@ -49,7 +49,7 @@ export function bearerToken(req: IncomingMessage): string | typeof REPEATED | un
   return value.includes(', ') ? REPEATED : value.slice('bearer'.length).trim();
 }
 
-function timesSent({ rawHeaders }: IncomingMessage, name: string): number {
+function timesSent({ rawHeaders = [] }: IncomingMessage, name: string): number {
   let times = 0;
   for (let index = 0; index < rawHeaders.length; index += 2) {
     const sent = rawHeaders[index] as string;

@@ -52,7 +52,7 @@ export function routeGuard<R>(
   return (request) => {
     const req = binding.req(request);
     const res = binding.res(request);
-    // Its `close` event is past, so nothing would give the permit back.
+    // Its last event is past, so nothing would give the permit back.
     if (isFinished(req, res) || res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, REQUIRED_BREAKER_RULE);
@@ -91,7 +91,8 @@ export class GuardedCall {
     this.#timer = startTimer(timeoutMs, () => this.#timeOut(req, res))?.unref();
     if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
     onHead(res, (status) => this.answered(status));
-    onFinished(req, res, () => this.#left(req));
+    // A mock response ends without calling `writeHead`.
+    onFinished(req, res, () => (res.headersSent ? this.answered(res.statusCode) : this.#left(req)));
   }
 
   answered(status: number): void {

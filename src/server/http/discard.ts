@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Readable } from 'node:stream';
 import { http2Stream, onHead } from './lifecycle.js';
 
 /** Reading this much to keep a connection is cheaper than the client's opening another. */
@@ -13,6 +14,7 @@ const READ_ANSWER_MS = 1000;
  * Node alone would read all of it, or close at once, which resets the connection before many senders see the answer.
  */
 export function discardBody(req: IncomingMessage, res: ServerResponse, mustClose: boolean): void {
+  if (!(req instanceof Readable)) return;
   const stream = http2Stream(req);
   if (stream !== undefined) {
     // Flow control holds the sender back meanwhile.

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest } from 'node:http2';
 import type { Socket } from 'node:net';
+import { Stream } from 'node:stream';
 import { ClientGoneError } from '../../core/errors.js';
 import { type RequestState, stateOf } from '../state.js';
 
@@ -9,9 +10,9 @@ export function http2Stream(req: IncomingMessage): Http2ServerRequest['stream'] 
   return req.httpVersionMajor === 2 ? (req as unknown as Http2ServerRequest).stream : undefined;
 }
 
-/** Whether the response has closed, or can no longer reach the client. */
+/** Whether the response has been sent, or can no longer reach the client. */
 export function isFinished(req: IncomingMessage, res: ServerResponse): boolean {
-  return res.destroyed || req.socket.destroyed;
+  return res.destroyed || req.socket.destroyed || (res.writableEnded && res.writableFinished);
 }
 
 /** Calls back just before a response's head is written. Node has no event for that. */
@@ -26,13 +27,26 @@ export function onHead(res: ServerResponse, callback: (status: number) => void):
   res.writeHead = hooked as typeof writeHead;
 }
 
-/** Calls back when a response that is not yet over has been sent, or its client has left. It may call twice. */
+/** Calls back when a response that is not yet finished has been sent, or its client has left. It may call twice. */
 export function onFinished(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
+  // Lambda's adapters have no connection, so they emit `finish` and never `close`.
+  res.on('finish', callback);
   res.on('close', callback);
+  if (!(res instanceof Stream)) afterEnd(res, callback);
   // A pipelined response that is waiting its turn has no socket, and gets no event if the client leaves.
   if (res.socket !== null) return;
   const waiting = pipelined(req.socket).add(callback);
   res.on('close', () => waiting.delete(callback));
+}
+
+/** A response from node-mocks-http may emit no events at all. */
+function afterEnd(res: ServerResponse, callback: () => void): void {
+  const { end } = res;
+  res.end = ((...args: Parameters<typeof end>) => {
+    end.apply(res, args);
+    callback();
+    return res;
+  }) as typeof end;
 }
 
 const pipelines = new WeakMap<Socket, Set<() => void>>();

@@ -1,4 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { Readable } from 'node:stream';
 import { decodeText } from '../../codec/charset.js';
 import { decompress, parseCodings, unsupportedCoding } from '../../codec/content-coding.js';
 import { parseJson, parseJsonWith } from '../../codec/json.js';
@@ -37,6 +38,7 @@ export class BodyReader<R> {
 
   run(): MaybePromise<BodyKind> {
     const req = this.#req;
+    if (!(req instanceof Readable)) return this.#fromMock();
     const { headers } = req;
     const { allows, streams, maxBodyBytes } = this.#settings;
     const declared = headers['content-length'] === undefined ? undefined : Number(headers['content-length']);
@@ -66,6 +68,18 @@ export class BodyReader<R> {
     return alreadyRead
       ? this.#recheck(type, encoding === undefined ? declared : undefined)
       : this.#receive(type, encoding);
+  }
+
+  /** A request from node-mocks-http is no stream. Its body is a value from the start, and `{}` if none was given. */
+  #fromMock(): BodyKind {
+    const { 'content-type': header } = this.#req.headers;
+    const value = this.#binding.body(this.#request);
+    const isUnset = value === undefined || (header === undefined && JSON.stringify(value) === '{}');
+    if (isUnset) return this.#absent();
+    const type = parseMediaType(header ?? 'application/json');
+    if (type !== undefined && this.#settings.streams(type.essence)) return 'opaque';
+    if (type === undefined || !this.#settings.allows(type.essence)) throw this.#wrongType(header);
+    return this.#recheck(type, undefined);
   }
 
   #receive(type: MediaType, encoding: string | undefined): Promise<BodyKind> {
