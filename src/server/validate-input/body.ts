@@ -143,7 +143,12 @@ export class BodyReader<R> {
   /** Applies these limits to a body that an earlier middleware read. */
   #recheck(type: MediaType, size: number | undefined): BodyKind {
     const { maxBodyBytes, limits, parse } = this.#settings;
+    const host = this.#req as { body?: unknown; rawBody?: unknown };
+    // Cloud Functions leaves the body on `req`, where Koa does not look.
+    if (this.#binding.body(this.#request) === undefined) this.#binding.setBody(this.#request, host.body);
     const value = this.#binding.body(this.#request);
+    if (this.#state.bytes === undefined && Buffer.isBuffer(host.rawBody))
+      return this.#recheckRaw(host.rawBody, value, type);
     // Text as long as the body is the body, unparsed. A parsed JSON string has lost its quotes.
     const text =
       type.isJson && typeof value === 'string' && Buffer.byteLength(value) === size ? Buffer.from(value) : undefined;
@@ -159,6 +164,17 @@ export class BodyReader<R> {
       scanJson(decodeText(bytes, type.charset), { maxDepth: limits.maxDepth, numbers });
     }
     return 'data';
+  }
+
+  /** The host or another parser kept the bytes, so they are checked. Its value stands, since the app may expect it. */
+  #recheckRaw(bytes: Buffer, value: unknown, type: MediaType): BodyKind {
+    const { maxBodyBytes, parse } = this.#settings;
+    if (bytes.length > maxBodyBytes) throw this.#tooLarge('');
+    const kind = this.#accept(bytes, type);
+    const wasParsed = value !== undefined && !Buffer.isBuffer(value) && !(type.isJson && value === bytes.toString());
+    if (!wasParsed || kind === 'absent' || (type.isJson && parse !== undefined)) return kind;
+    this.#binding.setBody(this.#request, value);
+    return typeof value === 'string' && !type.isJson ? 'opaque' : 'data';
   }
 
   /** The bytes are gone, so the checks go by the value that another library made of them. */
