@@ -1,15 +1,21 @@
-/** What a subclass tells {@link GatepackError} about its HTTP answer. */
+/** The HTTP answer that a {@link GatepackError} stands for. */
 export interface ErrorInit {
   status: number;
   headers?: Record<string, string>;
   cause?: unknown;
   /** What the caller is told when `message` is for the app's eyes only. */
   detail?: string;
+  /** Further members of the problem document. */
+  extensions?: Readonly<Record<string, unknown>>;
   /** False for a routine refusal: its stack says nothing, and costs more than all the rest of the refusal. */
   trace?: boolean;
 }
 
-/** The base of every error in the pack. Express and Koa read `status`, `headers` and `expose` from it. */
+/**
+ * The base of every error in the pack, and the way to raise a problem of your own.
+ * Express and Koa read `status`, `headers` and `expose` from it.
+ * @example throw new GatepackError('out_of_stock', 'Only 2 are left.', { status: 409, extensions: { left: 2 } });
+ */
 export class GatepackError<Code extends string = string> extends Error {
   /** Stable across releases, unlike `message`. */
   readonly code: Code;
@@ -19,6 +25,8 @@ export class GatepackError<Code extends string = string> extends Error {
   readonly expose: boolean;
   /** The text that a problem document gives the caller. */
   readonly detail: string | undefined;
+  /** Further members of the problem document. */
+  declare readonly extensions?: Readonly<Record<string, unknown>>;
   /** On an error from the HTTP client: the call, with no query in its URL. */
   declare readonly request?: { readonly method: string; readonly url: string };
   /** On an error from the HTTP client: how many times the call was tried. */
@@ -35,6 +43,7 @@ export class GatepackError<Code extends string = string> extends Error {
     this.headers = init.headers ?? {};
     this.expose = init.status < 500;
     this.detail = init.detail ?? (this.expose ? message : undefined);
+    if (init.extensions !== undefined) this.extensions = init.extensions;
   }
 }
 

@@ -1,6 +1,6 @@
-import { STATUS_CODES } from 'node:http';
-import { ClientGoneError, GatepackError, isRefusal } from '../core/errors.js';
-import { checkOptions, is, isObject } from '../core/options.js';
+import { type GatepackError, isRefusal } from '../core/errors.js';
+import { checkOptions, is } from '../core/options.js';
+import { toGatepackError } from '../core/problem.js';
 import { callSafely } from '../core/report.js';
 import type { Binding } from './binding.js';
 import { stateOf } from './state.js';
@@ -22,7 +22,7 @@ export function errorTranslator<R>(
   const { onError = (error, request) => reportEscaped(binding, request, error) } = options;
   return (request, thrown) => {
     stateOf(binding.req(request)).thrown = { error: thrown };
-    const error = translate(thrown);
+    const error = toGatepackError(thrown);
     if (error.status >= 500 && !isRefusal(error)) callSafely('onError', (cause) => onError(cause, request), thrown);
     return error;
   };
@@ -34,25 +34,4 @@ export function reportEscaped<R>(binding: Binding<R>, request: R, error: unknown
   // The stack alone: an HTTP client's error has the request's headers among its fields.
   if (listener === undefined) console.error(error instanceof Error ? (error.stack ?? error.message) : String(error));
   else callSafely('The error listener', listener, error);
-}
-
-function translate(thrown: unknown): GatepackError {
-  if (thrown instanceof GatepackError) return thrown;
-  const { status, statusCode, expose, message, headers, cause, response } = isObject(thrown)
-    ? thrown
-    : ({} as Record<string, unknown>);
-  if (cause instanceof ClientGoneError) return cause;
-  // An HTTP client's error has the downstream's status, which is not ours.
-  const given = response !== undefined && expose === undefined ? 500 : Number(status ?? statusCode);
-  const chosen = given >= 400 && given in STATUS_CODES ? given : 500;
-  const title = STATUS_CODES[chosen] as string;
-  const text = expose === true && typeof message === 'string' ? message : title;
-  return new GatepackError(title.toLowerCase().replace(/\W+/g, '_'), text, {
-    status: chosen,
-    detail: text,
-    // `expose` marks an error made for a response. Others' headers may be a downstream's.
-    headers: typeof expose === 'boolean' && isObject(headers) ? (headers as Record<string, string>) : undefined,
-    cause: thrown,
-    trace: false,
-  });
 }

@@ -1,4 +1,4 @@
-import { CircuitBreaker } from 'gatepack';
+import { CircuitBreaker, GatepackError } from 'gatepack';
 import { expect, test } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { verdict } from '../support/http.js';
@@ -58,5 +58,29 @@ onEveryFramework(({ serve }) => {
     const app = await serve([], handler, { problems: true });
     expect(await app.get()).toMatchObject({ status: 500, headers: { 'cache-control': 'no-store' } });
     expect(app.errors).toHaveLength(1);
+  });
+
+  test.each([
+    [{ code: 'quota_exceeded', expose: true }, 'quota_exceeded'],
+    [{ code: 'quota_exceeded' }, 'too_many_requests'],
+    [{ code: 'ECONNABORTED', expose: true }, 'too_many_requests'],
+  ])('an error with %o has the code %s', async (fields, code) => {
+    for (const error of [{ status: 429, ...fields }, Object.assign(new Error('No.'), { status: 429, ...fields })]) {
+      expect(verdict(await (await throwing(error)).get())).toEqual([429, code]);
+    }
+  });
+
+  test('an app raises its own problem, with members that cannot replace the standard ones', async () => {
+    const init = { status: 409, headers: { 'Retry-After': '60' }, extensions: { left: 2, status: 200 } };
+    const answer = await (await throwing(new GatepackError('out_of_stock', 'Only 2 are left.', init))).get();
+    expect(answer.headers['retry-after']).toBe('60');
+    expect(answer.json).toEqual({
+      type: 'about:blank',
+      title: 'Conflict',
+      status: 409,
+      code: 'out_of_stock',
+      detail: 'Only 2 are left.',
+      left: 2,
+    });
   });
 });
