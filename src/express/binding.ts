@@ -4,6 +4,7 @@ import type { ApiKey } from '../auth/keys/record.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
 import { beginRefusal, endWithProblem, refuseIfAborted } from '../server/http/refusal.js';
 import { reshape } from './reshape.js';
 
@@ -46,32 +47,30 @@ export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> 
   errorListener: () => undefined,
 };
 
-export function toMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
+export function toMiddleware(
+  gate: Gate<Request>,
+  onReject?: RejectHandler,
+  option: AnswerOption = 'onReject',
+): Middleware {
+  async function refuse(req: Request, res: Response, error: GatepackError): Promise<void> {
+    if (!beginRefusal(req, res, error)) return;
+    if (onReject === undefined) endWithProblem(res, error);
+    else await answerThroughApp(req, res, error, option, () => onReject(req, res, error));
+  }
+
+  function follow(verdict: Verdict, req: IncomingMessage, res: ServerResponse, next: Next): void {
+    if (verdict === undefined) next();
+    else refuse(req as Request, res as Response, verdict).catch(passError(next));
+  }
+
   return function gatepack(req, res, next) {
     reshape(req, res);
     // Express sets this, and a mock request lacks it.
     (req as Request).res ??= res as Response;
     const verdict = gate(req as Request);
-    if (!(verdict instanceof Promise)) return follow(verdict, req, res, next, onReject);
-    verdict.then((settled) => follow(refuseIfAborted(req, settled), req, res, next, onReject), passError(next));
+    if (!(verdict instanceof Promise)) return follow(verdict, req, res, next);
+    verdict.then((settled) => follow(refuseIfAborted(req, settled), req, res, next), passError(next));
   };
-}
-
-function follow(
-  verdict: Verdict,
-  req: IncomingMessage,
-  res: ServerResponse,
-  next: Next,
-  onReject?: RejectHandler,
-): void {
-  if (verdict === undefined) next();
-  else refuse(req as Request, res as Response, verdict, onReject).catch(passError(next));
-}
-
-async function refuse(req: Request, res: Response, error: GatepackError, onReject?: RejectHandler): Promise<void> {
-  if (!beginRefusal(req, res, error)) return;
-  if (onReject === undefined) endWithProblem(res, error);
-  else await onReject(req, res, error);
 }
 
 // Express takes `next(undefined)` and `next('route')` as permission to go on.

@@ -73,11 +73,15 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
  */
 export function circuitBreaker(breaker: BreakerSource<Request>, options: CircuitBreakerOptions = {}): Middleware {
   const admit = routeGuard<Request>(binding, breaker, options);
-  return toMiddleware((req) => {
-    watchRouteErrors(req);
-    const admission = admit(req);
-    return admission instanceof GatepackError ? admission : undefined;
-  }, options.fallback);
+  return toMiddleware(
+    (req) => {
+      watchRouteErrors(req);
+      const admission = admit(req);
+      return admission instanceof GatepackError ? admission : undefined;
+    },
+    options.fallback,
+    'fallback',
+  );
 }
 
 /**

@@ -1,9 +1,12 @@
 import type { Context, Next, ParameterizedContext } from 'koa';
 import type { ApiKey } from '../auth/keys/record.js';
+import { noop } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
+import { report } from '../core/report.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { type AnswerOption, answerThroughApp, sentNothing } from '../server/http/app-answer.js';
 import { beginRefusal, problemText, refuseIfAborted } from '../server/http/refusal.js';
 import { mountPrefix } from './mount.js';
 
@@ -60,20 +63,39 @@ function follow(verdict: Verdict, ctx: Context, next: Next, onReject?: RejectHan
   return verdict === undefined ? next() : refuse(ctx, verdict, onReject);
 }
 
-export async function refuse(ctx: Context, error: GatepackError, onReject?: RejectHandler): Promise<void> {
-  if (beginRefusal(ctx.req, ctx.res, error)) await answer(ctx, error, onReject);
+export async function refuse(
+  ctx: Context,
+  error: GatepackError,
+  onReject?: RejectHandler,
+  option: AnswerOption = 'onReject',
+): Promise<void> {
+  if (!beginRefusal(ctx.req, ctx.res, error)) return;
+  if (onReject === undefined) setProblem(ctx, error);
+  else await answerWith(ctx, error, option, () => onReject(ctx, error));
 }
 
 /** Leaves the answer on `ctx`, where the middlewares above can still see and change it. */
-export async function answer(ctx: Context, error: GatepackError, onReject?: RejectHandler): Promise<void> {
+export function setProblem(ctx: Context, error: GatepackError): void {
   // Set through Koa, or setting a body would turn it into 200.
   ctx.status = error.status;
-  if (onReject !== undefined) {
-    await onReject(ctx, error);
-  } else {
-    ctx.body = problemText(error);
-    ctx.set('Content-Type', PROBLEM_TYPE);
-  }
+  ctx.body = problemText(error);
+  ctx.set('Content-Type', PROBLEM_TYPE);
+}
+
+/** Lets an app's function set the answer. If it sets none, the caller gets the problem document. */
+export async function answerWith(
+  ctx: Context,
+  error: GatepackError,
+  option: AnswerOption,
+  write: () => unknown,
+): Promise<void> {
+  if (ctx.body != null) ctx.body = undefined;
+  ctx.status = error.status;
+  await write();
+  if (ctx.respond === false) return answerThroughApp(ctx.req, ctx.res, error, option, noop);
+  if (ctx.body !== undefined || ctx.status !== error.status || ctx.headerSent) return;
+  report(sentNothing(option, 'Set ctx.body yourself'), binding.errorListener(ctx));
+  setProblem(ctx, error);
 }
 
 /** Stands in for `ctx.onerror`. Koa reports the socket error of a client that leaves mid-upload as the app's. */

@@ -15,12 +15,12 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
 import {
-  answer,
   binding,
   type Middleware,
   onErrorUnlessAbandoned,
   type RejectHandler,
   refuse,
+  setProblem,
   toMiddleware,
 } from './binding.js';
 import { runGuarded } from './guard.js';
@@ -86,7 +86,7 @@ export function circuitBreaker(breaker: BreakerSource<Context>, options: Circuit
   const admit = routeGuard(binding, breaker, options);
   return function gatepackGuard(ctx, next) {
     const admission = admit(ctx as Context);
-    if (admission instanceof GatepackError) return refuse(ctx as Context, admission, options.fallback);
+    if (admission instanceof GatepackError) return refuse(ctx as Context, admission, options.fallback, 'fallback');
     return runGuarded(ctx as Context, next, admission);
   };
 }
@@ -140,7 +140,7 @@ export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Mi
       const error = translate(ctx as Context, thrown);
       if (beginError(ctx.req, ctx.res, error)) {
         ctx.respond = true;
-        await answer(ctx as Context, error);
+        setProblem(ctx as Context, error);
       } else if (!ctx.res.writableEnded) {
         // Half an answer must not pass for a whole one.
         ctx.res.destroy();

@@ -9,7 +9,7 @@ import type { Circuit, Ticket } from '../../resilience/breaker/circuit.js';
 import { outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
-import { ignoreLateWrites } from '../http/late-writes.js';
+import { takeOver } from '../http/late-writes.js';
 import { abort, isFinished, onFinished, onHead } from '../http/lifecycle.js';
 import { beginError, endWithProblem } from '../http/refusal.js';
 import { type RequestState, stateOf } from '../state.js';
@@ -132,8 +132,7 @@ export class GuardedCall {
     this.#settleUnanswered(req, outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'deadline' }));
     const error = new TimeoutError('The route', this.#settings.timeoutMs);
     // The connection is closed: Express destroys it if the handler fails later, whoever is using it by then.
-    if (beginError(req, res, error, true)) endWithProblem(res, error);
-    ignoreLateWrites(res);
+    if (beginError(req, res, error, true)) endWithProblem(takeOver(res), error);
     abort(this.state, error);
     this.onTimeout?.();
   }

@@ -1,29 +1,100 @@
-import type { ServerResponse } from 'node:http';
-import { noop } from '../../core/async.js';
+import { ServerResponse } from 'node:http';
+
+type Method = (...args: unknown[]) => unknown;
 
 const HEADER_METHODS = ['setHeader', 'setHeaders', 'appendHeader', 'removeHeader', 'writeHead', 'writeEarlyHints'];
+const BODY_METHODS = ['write', 'end', 'flushHeaders', 'destroy'];
 
-/** Makes a response that we have ended ignore its handler. A late answer would throw, perhaps from a timer. */
-export function ignoreLateWrites(res: ServerResponse): void {
-  const methods = res as unknown as Record<string, ((...args: unknown[]) => unknown) | undefined>;
+/** Says who may write to a response that has been taken from its handler. */
+interface Lock {
+  readonly res: ServerResponse;
+  owner: ServerResponse | undefined;
+  /** True only while one of the owner's own calls is running. */
+  open: boolean;
+  /** Whether an owner has called `end`. */
+  ended: boolean;
+}
+
+const locks = new WeakMap<ServerResponse, Lock>();
+
+/**
+ * Takes a response away from its handler, whose later writes are ignored: they would spoil our answer, or throw from
+ * a timer. Returns a stand-in for `res` through which the answer can still be written, now or later.
+ */
+export function takeOver(res: ServerResponse): ServerResponse {
+  const lock = locks.get(res) ?? ignoreLateWrites(res);
+  lock.owner = standIn(lock);
+  locks.set(lock.owner, lock);
+  return lock.owner;
+}
+
+export function isTakenOver(res: ServerResponse): boolean {
+  return locks.has(res);
+}
+
+function ignoreLateWrites(res: ServerResponse): Lock {
+  const lock: Lock = { res, owner: undefined, open: false, ended: false };
+  locks.set(res, lock);
+  const methods = res as unknown as Record<string, Method | undefined>;
   for (const name of HEADER_METHODS) {
     const original = methods[name];
-    // A middleware that wraps `end`, such as a session store's, may not have sent our head yet.
-    methods[name] = (...args) => (res.headersSent ? res : original?.apply(res, args));
+    // A middleware that wraps `end`, such as a session store's, sends our head some time after that call.
+    methods[name] = (...args) => (lock.open || (lock.ended && !res.headersSent) ? original?.apply(res, args) : res);
   }
-  const swallow =
-    (result: unknown) =>
-    (...args: unknown[]) => {
+  for (const name of BODY_METHODS) {
+    const original = methods[name];
+    methods[name] = (...args) => {
+      lock.ended ||= lock.open && name === 'end';
+      if (lock.open) return original?.apply(res, args);
       const callback = args.at(-1);
       if (typeof callback === 'function') process.nextTick(callback);
-      return result;
+      return name === 'write' ? false : res;
     };
-  methods.write = swallow(false);
-  methods.end = swallow(res);
+  }
+  for (const field of ['statusCode', 'statusMessage']) lockField(lock, field);
 
   // A late stream would wait for ever to write, with its file or its connection open.
-  res.on('pipe', (source) => source.destroy?.());
+  res.on('pipe', (source) => lock.open || source.destroy?.());
+  return lock;
+}
 
-  const { statusCode } = res;
-  Object.defineProperty(res, 'statusCode', { get: () => statusCode, set: noop, configurable: true });
+function lockField(lock: Lock, field: string): void {
+  const { res } = lock;
+  // HTTP/2 has no reason phrase, and keeps its status behind a setter.
+  if (field === 'statusMessage' && 'stream' in res) return;
+  let value = Reflect.get(res, field);
+  const set = (next: unknown) => {
+    if (lock.open || (lock.ended && !res.headersSent && !value)) value = next;
+    if ('stream' in res && lock.open) Reflect.set(Object.getPrototypeOf(res), field, next, res);
+  };
+  Object.defineProperty(res, field, { get: () => value, set, configurable: true });
+}
+
+function standIn(lock: Lock): ServerResponse {
+  const { res } = lock;
+  const asOwner = <T>(work: () => T): T => {
+    const wasOpen = lock.open;
+    lock.open = lock.owner === proxy;
+    try {
+      return work();
+    } finally {
+      lock.open = wasOpen;
+    }
+  };
+  const proxy: ServerResponse = new Proxy(res, {
+    set: (_res, key, value) => asOwner(() => Reflect.set(res, key, value)),
+    get(_res, key) {
+      const value = Reflect.get(res, key);
+      if (typeof value !== 'function' || key === 'constructor') return value;
+      // Node's methods need the real object. Express's get the stand-in, since `sendFile` and `render` write later.
+      const self = key in ServerResponse.prototype ? res : proxy;
+      return new Proxy(value, {
+        apply(method, _self, args) {
+          const result = asOwner(() => Reflect.apply(method, self, args));
+          return result === res ? proxy : result;
+        },
+      });
+    },
+  });
+  return proxy;
 }

@@ -5,6 +5,7 @@ import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
 import type { Verdict } from '../binding.js';
 import { stateOf } from '../state.js';
 import { discardBody } from './discard.js';
+import { isTakenOver } from './late-writes.js';
 import { isFinished } from './lifecycle.js';
 
 /** They describe an answer that a handler began, and would make ours unreadable or cached. */
@@ -38,13 +39,19 @@ export function beginError(
   error: GatepackError,
   mustClose = error.status === 408,
 ): boolean {
-  if (res.headersSent) return false;
+  if (res.headersSent || isTakenOver(res)) return false;
   if (error instanceof ClientGoneError && isFinished(req, res)) {
     res.statusCode = CLIENT_GONE;
     return false;
   }
   if (events.hasSubscribers)
     events.publish({ type: 'refusal', code: error.code, status: error.status, tenant: stateOf(req).tenant });
+  setErrorHead(req, res, error);
+  discardBody(req, res, mustClose);
+  return true;
+}
+
+export function setErrorHead(req: IncomingMessage, res: ServerResponse, error: GatepackError): void {
   // Only if present: Node takes the removal of a framing header as an order not to add it.
   for (const name of STALE_HEADERS) if (res.hasHeader(name)) res.removeHeader(name);
   if (res.hasHeader('Cache-Control')) res.setHeader('Cache-Control', 'no-store');
@@ -52,8 +59,6 @@ export function beginError(
   res.statusCode = error.status;
   // Koa keeps a reason phrase of its own there.
   if (req.httpVersionMajor < 2) res.statusMessage = '';
-  discardBody(req, res, mustClose);
-  return true;
 }
 
 export function problemText(error: GatepackError): string {
