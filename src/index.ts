@@ -37,6 +37,7 @@ export type { CircuitState, GatepackEvent, Outcome, StateChange } from './core/e
 export { type Problem, toProblem } from './core/problem.js';
 export { subscribe } from './core/subscribe.js';
 export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker/breaker.js';
+export type { FallbackReason } from './resilience/breaker/fallback.js';
 export type { BreakerOptions, CallResult } from './resilience/breaker/options.js';
 export { markOutcome } from './resilience/breaker/outcome.js';
 export { BreakerRegistry, type RegistryOptions } from './resilience/breaker/registry.js';

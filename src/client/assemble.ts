@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Agent } from 'undici';
 import { definedOnly } from '../core/options.js';
+import { fallbackReasons } from '../resilience/breaker/fallback.js';
 import type { RetryBudget } from '../resilience/retry/budget.js';
 import { HttpCache } from './cache/http-cache.js';
 import { type AnyDispatcher, createTransport } from './exchange.js';
@@ -16,7 +17,7 @@ import { logLayer } from './layers/log.js';
 import { rateLimitLayer } from './layers/rate-limit.js';
 import { redirectLayer } from './layers/redirect.js';
 import { budgetOf, retryLayer } from './layers/retry.js';
-import type { ClientOptions } from './options.js';
+import type { AnyClientOptions } from './options.js';
 import { chain, type Layer, type Next } from './request.js';
 
 /** What holds state. A derived client shares each part with its parent, unless it is given that option anew. */
@@ -33,7 +34,7 @@ export interface Parts {
   readonly concurrency: Layer | undefined;
 }
 
-export function createParts(given: ClientOptions, name: string, parent: Parts | undefined): Parts {
+export function createParts(given: AnyClientOptions, name: string, parent: Parts | undefined): Parts {
   const part = <Option, Part>(
     option: Option | false | undefined,
     inherited: Part | undefined,
@@ -57,7 +58,7 @@ export function createParts(given: ClientOptions, name: string, parent: Parts | 
 }
 
 /** Headers, identity and retry options are merged, hooks and layers added, and the rest replaced. */
-export function mergeOptions(parent: ClientOptions, given: ClientOptions): ClientOptions {
+export function mergeOptions(parent: AnyClientOptions, given: AnyClientOptions): AnyClientOptions {
   checkHooks(given.hooks ?? {});
   const hooks = <Name extends keyof Hooks>(name: Name) =>
     [parent.hooks?.[name] ?? [], given.hooks?.[name] ?? []].flat() as Hooks[Name];
@@ -82,7 +83,7 @@ export function mergeOptions(parent: ClientOptions, given: ClientOptions): Clien
 }
 
 /** Puts the layers in order, outermost first. The manual gives the reason for each place. */
-export function assemble(options: ClientOptions, parts: Parts): { send: Next; transport: Next } {
+export function assemble(options: AnyClientOptions, parts: Parts): { send: Next; transport: Next } {
   const { log, fallback, maxRedirects, retry = {}, hooks = {}, use = [], attemptTimeoutMs } = options;
   const { identity, deadline, deadlineHeader, requiredHeaders } = splitIdentity(options.identity);
   const hasHooks = listOf(hooks.beforeRequest).length + listOf(hooks.afterResponse).length > 0;
@@ -90,7 +91,7 @@ export function assemble(options: ClientOptions, parts: Parts): { send: Next; tr
     log && logLayer(log === true ? {} : log),
     identityLayer(identity),
     ...use.map(normalizeLayer),
-    fallback && fallbackLayer(fallback),
+    fallback && fallbackReasons('The client', options).includes('open') && fallbackLayer(fallback),
     maxRedirects !== 0 && redirectLayer({ maxRedirects }),
     parts.auth,
     parts.cache?.layer,

@@ -2,13 +2,16 @@ import { andThen, withTimeout } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { Lifetime } from '../core/lifetime.js';
 import { checkOptions, checkValue, is, required, rule, secret } from '../core/options.js';
+import { type FallbackReason, fallbackReasons, reportCovered } from '../resilience/breaker/fallback.js';
 import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
 import { compressBody, encodeBody } from './body.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
 import { attachRequest, timeoutError } from './errors.js';
 import { createFetch, type Fetch } from './fetch.js';
 import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
+import { coversFailure, runFallback } from './layers/fallback.js';
 import { splitIdentity } from './layers/identity.js';
+import type { AnyClientOptions } from './options.js';
 import { CALL_RULES, type CallOptions, CLIENT_RULES, type ClientOptions } from './options.js';
 import type { ClientRequest, Next } from './request.js';
 import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
@@ -29,11 +32,13 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
   /** Its methods throw a set-up error on a client that has no cache. */
   readonly cache: ClientCache;
   /** A client with further options, which shares this one's connections, breakers, limits, token and cache. */
-  extend(options: ClientOptions): Client;
+  extend<On extends FallbackReason = 'open'>(options: ClientOptions<On>): Client;
   /** Refuses new calls, derived clients' too, waits for those under way, and closes the connections that it made. */
   close(): Promise<void>;
 }
 
+/** The least time that a fallback has after a failed call. */
+const FALLBACK_MS = 30_000;
 const NO_OPTIONS: CallOptions = {};
 const PATH_RULE = secret(
   required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
@@ -45,8 +50,8 @@ const PATH_RULE = secret(
  * const payments = createClient({ baseUrl: 'https://pay.example/v1' });
  * const charge = await (await payments.post('/charges', { json: order })).json();
  */
-export function createClient(options: ClientOptions = {}): Client {
-  return toClient(new ClientCore(options, undefined));
+export function createClient<On extends FallbackReason = 'open'>(options: ClientOptions<On> = {}): Client {
+  return toClient(new ClientCore(options as AnyClientOptions, undefined));
 }
 
 function toClient(core: ClientCore): Client {
@@ -71,7 +76,7 @@ function toClient(core: ClientCore): Client {
     cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
       core.describe('GET', path, options, true),
     ),
-    extend: (options) => toClient(new ClientCore(options, core)),
+    extend: (options) => toClient(new ClientCore(options as AnyClientOptions, core)),
     close: () => core.close(),
   };
 }
@@ -82,7 +87,8 @@ class ClientCore {
   readonly resolve: Resolve;
   /** A stream has a limit only if the user set one. */
   readonly maxFetchBytes: number;
-  readonly #options: ClientOptions;
+  readonly #options: AnyClientOptions;
+  readonly #fallbackOn: readonly FallbackReason[];
   readonly #parent: ClientCore | undefined;
   readonly #origin: string | undefined;
   readonly #headers: Record<string, string>;
@@ -95,11 +101,12 @@ class ClientCore {
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(given: ClientOptions, parent: ClientCore | undefined) {
+  constructor(given: AnyClientOptions, parent: ClientCore | undefined) {
     checkOptions(parent ? 'extend' : 'createClient', given, CLIENT_RULES);
     const options = mergeOptions(parent ? parent.#options : {}, given);
     const baseUrl = options.baseUrl === undefined ? undefined : parseUrl('baseUrl', options.baseUrl);
     this.#options = options;
+    this.#fallbackOn = fallbackReasons(parent ? 'extend' : 'createClient', options);
     this.#parent = parent;
     this.#origin = baseUrl?.origin;
     this.resolve = urlResolver(baseUrl);
@@ -166,7 +173,10 @@ class ClientCore {
     const throwHttpErrors = options.throwHttpErrors ?? this.#options.throwHttpErrors ?? true;
     this.#count(1);
     try {
-      const response = await runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
+      const answer = runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
+      const response = await (this.#options.fallbackOn === undefined
+        ? answer
+        : answer.catch((error) => this.#fallBack(error, request, options, throwHttpErrors)));
       whenFinished(response, () => this.#count(-1));
       return response;
     } catch (error) {
@@ -195,6 +205,23 @@ class ClientCore {
     const coding = compress === true ? 'gzip' : compress;
     const encoded = coding ? andThen(plain, (body) => compressBody(body, coding, request.headers)) : plain;
     return Promise.resolve(andThen(encoded, (body) => this.#send({ ...request, body })));
+  }
+
+  /** The call is over, and its time may be too, so the fallback gets a time limit of its own. */
+  #fallBack(
+    error: unknown,
+    failed: ClientRequest,
+    options: CallOptions,
+    throwHttpErrors: boolean,
+  ): Promise<ClientResponse> {
+    const { fallback } = this.#options;
+    if (fallback === undefined || !coversFailure(this.#fallbackOn, error)) throw error;
+    reportCovered(error, 'The call');
+    const request = { ...failed, lifetime: new Lifetime() };
+    const timeoutMs = Math.max(request.call.timeoutMs, FALLBACK_MS);
+    if (!options.signal?.aborted) request.lifetime.follow(options.signal);
+    request.lifetime.limit(timeoutMs, () => timeoutError('The fallback', timeoutMs, request));
+    return runCall(request, options, throwHttpErrors, () => runFallback(fallback, error, request), false);
   }
 
   #isClosed(): boolean {

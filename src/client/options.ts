@@ -1,5 +1,6 @@
 import type { Coding } from '../codec/content-coding.js';
 import { is, type Rules, rule, secret } from '../core/options.js';
+import { FALLBACK_ON_RULE, type FallbackError, type FallbackReason } from '../resilience/breaker/fallback.js';
 import { SCHEMA_RULE, type Schema, type StandardSchema } from '../validation/schema.js';
 import type { BodyOptions } from './body.js';
 import type { CacheOptions } from './cache/options.js';
@@ -39,7 +40,7 @@ interface SharedOptions {
   requestType?: string;
 }
 
-export interface ClientOptions extends SharedOptions {
+export interface ClientOptions<On extends FallbackReason = 'open'> extends SharedOptions {
   /** Paths go under it, and cannot lead to another host. */
   baseUrl?: string | URL;
   /**
@@ -69,8 +70,14 @@ export interface ClientOptions extends SharedOptions {
   retry?: ClientRetryOptions | false;
   /** @default one breaker for each origin */
   breaker?: ClientBreaker | false;
-  /** Answers a call that an open circuit refused. */
-  fallback?: Fallback;
+  /** Answers in the cases that `fallbackOn` names. It is given the error and the request. */
+  fallback?: Fallback<FallbackError<On>>;
+  /**
+   * When `fallback` answers: while the circuit is open, after a timeout, or after an error that counts as a failure.
+   * @default ['open']
+   * @example fallbackOn: ['open', 'timeout', 'error']
+   */
+  fallbackOn?: readonly On[];
   auth?: ClientAuthOptions | false;
   rateLimit?: ClientRateLimitOptions | false;
   maxConcurrent?: ClientConcurrency | false;
@@ -83,6 +90,9 @@ export interface ClientOptions extends SharedOptions {
   /** Your own undici dispatcher, for a proxy, TLS settings or mocks. It stays yours to close. */
   dispatcher?: AnyDispatcher;
 }
+
+/** The options as the client's own code sees them, whatever `fallbackOn` holds. */
+export type AnyClientOptions = ClientOptions<FallbackReason>;
 
 export interface CallOptions<Data = unknown> extends SharedOptions, BodyOptions {
   query?: Query;
@@ -133,6 +143,7 @@ export const CLIENT_RULES: Rules<ClientOptions> = {
   retry: off,
   breaker: off,
   fallback: is.function,
+  fallbackOn: FALLBACK_ON_RULE,
   auth: secret(off),
   rateLimit: off,
   maxConcurrent: is.either(is.count, off),

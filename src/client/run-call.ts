@@ -18,9 +18,10 @@ export function runCall(
   options: CallOptions,
   throwHttpErrors: boolean,
   send: () => Promise<ClientResponse>,
+  publishes = events.hasSubscribers,
 ): Promise<ClientResponse> {
   const { lifetime } = request;
-  const startedAt = events.hasSubscribers ? steadyClock.now() : undefined;
+  const startedAt = publishes ? steadyClock.now() : undefined;
   return new Promise((resolve, reject) => {
     let settled = false;
     // Ends whatever a layer began and then dropped, which would hold its connection for good.

@@ -1,12 +1,12 @@
 import type { ErrorRequestHandler, Request } from 'express';
 import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
-import { GatepackError } from '../core/errors.js';
+import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
-import { type BreakerSource, type GuardOptions, routeGuard } from '../server/circuit-breaker/guard.js';
+import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError, endWithProblem } from '../server/http/refusal.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
@@ -15,15 +15,15 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
+import { type Fallback, guardMiddleware, offerToGuards } from './guard.js';
 import { reshape } from './reshape.js';
-import { watchRouteErrors } from './route-errors.js';
 
 export type { Claims } from '../auth/jwt/verifier.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
-export type CircuitBreakerOptions = GuardOptions<RejectHandler>;
+export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
@@ -71,17 +71,11 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
  * Guards the rest of a route with a breaker, and with a time limit.
  * @example app.post('/orders', circuitBreaker(payments, { timeoutMs: 5000 }), createOrder);
  */
-export function circuitBreaker(breaker: BreakerSource<Request>, options: CircuitBreakerOptions = {}): Middleware {
-  const admit = routeGuard<Request>(binding, breaker, options);
-  return toMiddleware(
-    (req) => {
-      watchRouteErrors(req);
-      const admission = admit(req);
-      return admission instanceof GatepackError ? admission : undefined;
-    },
-    options.fallback,
-    'fallback',
-  );
+export function circuitBreaker<On extends FallbackReason = 'open'>(
+  breaker: BreakerSource<Request>,
+  options: CircuitBreakerOptions<On> = {},
+): Middleware {
+  return guardMiddleware(breaker, options as CircuitBreakerOptions<FallbackReason>);
 }
 
 /**
@@ -130,9 +124,11 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
 export function problemHandler(options: ProblemHandlerOptions<Request> = {}): ErrorRequestHandler {
   const translate = errorTranslator<Request>(binding, options);
   return function gatepackProblems(thrown, req, res, _next) {
-    const error = translate(req, thrown);
-    if (beginError(req, res, error)) endWithProblem(res, error);
-    // Half an answer must not pass for a whole one.
-    else if (!res.writableEnded) res.destroy();
+    offerToGuards(req, thrown, () => {
+      const error = translate(req, thrown);
+      if (beginError(req, res, error)) endWithProblem(res, error);
+      // Half an answer must not pass for a whole one.
+      else if (!res.writableEnded) res.destroy();
+    });
   };
 }

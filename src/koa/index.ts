@@ -1,17 +1,18 @@
 import type { Context } from 'koa';
 import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
-import { GatepackError } from '../core/errors.js';
+import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
-import { type BreakerSource, type GuardOptions, routeGuard } from '../server/circuit-breaker/guard.js';
+import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
 import { type RateOptions, rateGate } from '../server/rate-limit/gate.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
+import { stateOf } from '../server/state.js';
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
 import {
@@ -19,18 +20,17 @@ import {
   type Middleware,
   onErrorUnlessAbandoned,
   type RejectHandler,
-  refuse,
   setProblem,
   toMiddleware,
 } from './binding.js';
-import { runGuarded } from './guard.js';
+import { type Fallback, guardMiddleware } from './guard.js';
 
 export type { Claims } from '../auth/jwt/verifier.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<RejectHandler>;
-export type CircuitBreakerOptions = GuardOptions<RejectHandler>;
+export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
@@ -82,13 +82,11 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
  * Guards the rest of a route with a breaker, and with a time limit.
  * @example router.post('/orders', circuitBreaker(payments, { timeoutMs: 5000 }), createOrder);
  */
-export function circuitBreaker(breaker: BreakerSource<Context>, options: CircuitBreakerOptions = {}): Middleware {
-  const admit = routeGuard(binding, breaker, options);
-  return function gatepackGuard(ctx, next) {
-    const admission = admit(ctx as Context);
-    if (admission instanceof GatepackError) return refuse(ctx as Context, admission, options.fallback, 'fallback');
-    return runGuarded(ctx as Context, next, admission);
-  };
+export function circuitBreaker<On extends FallbackReason = 'open'>(
+  breaker: BreakerSource<Context>,
+  options: CircuitBreakerOptions<On> = {},
+): Middleware {
+  return guardMiddleware(breaker, options as CircuitBreakerOptions<FallbackReason>);
 }
 
 /**
@@ -134,6 +132,7 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
 export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Middleware {
   const translate = errorTranslator(binding, options);
   return async function gatepackProblems(ctx, next) {
+    if (options.onError) stateOf(ctx.req).onEscapedError = (error) => options.onError?.(error, ctx as Context);
     try {
       await next();
     } catch (thrown) {

@@ -30,7 +30,8 @@ export function errorTranslator<R>(
 
 /** Reports a handler's error as the framework would have. */
 export function reportEscaped<R>(binding: Binding<R>, request: R, error: unknown): void {
-  const listener = binding.errorListener(request) as ((error: unknown) => void) | undefined;
+  const frameworks = binding.errorListener(request) as ((error: unknown) => void) | undefined;
+  const listener = stateOf(binding.req(request)).onEscapedError ?? frameworks;
   // The stack alone: an HTTP client's error has the request's headers among its fields.
   if (listener === undefined) console.error(error instanceof Error ? (error.stack ?? error.message) : String(error));
   else callSafely('The error listener', listener, error);

@@ -27,6 +27,10 @@ export class RequestState implements RequestContext {
   /** Whether the answer is one of the pack's own refusals. */
   refused = false;
   thrown: { error: unknown } | undefined;
+  /** On Express, lets a guard's fallback answer an error. Returns false if it does not, and `passOn` is not called. */
+  coverError: ((error: unknown, passOn: () => void) => boolean) | undefined;
+  /** On Koa, where `problemHandler` wants to hear of errors, which it cannot see once a fallback has answered them. */
+  onEscapedError: ((error: unknown) => void) | undefined;
   controller: AbortController | undefined;
   abortReason: Error | undefined;
 }

@@ -1,11 +1,12 @@
+import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
 import { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import { BREAKER_RULES, type BreakerOptions } from '../../resilience/breaker/options.js';
 import { type CallEnding, outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
-import { attachRequest, NetworkError } from '../errors.js';
+import { attachRequest, NetworkError, TokenError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
-import { InvalidResponseError } from '../response.js';
+import { ClientResponse, InvalidResponseError } from '../response.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
   /**
@@ -45,8 +46,8 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     const hadMs = request.lifetime.remainingMs;
     return next(request).then(
       (response) => {
-        const failed = response.status >= 500 || (count429 && response.status === 429);
-        circuit.settle(ticket, outcomeOf(settings, { value: response }, failed ? FAILED : undefined));
+        const outcome = outcomeOf(settings, { value: response }, endingOfAnswer(response, count429));
+        circuit.settle(ticket, remember(response, outcome, response.status >= 400));
         return response;
       },
       (error) => {
@@ -55,7 +56,10 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
         const unfair =
           request.call.attempts === before ||
           (timedOut && spanMs < Infinity && hadMs < Math.min(spanMs / 2, settings.slowCallMs));
-        circuit.settle(ticket, unfair ? 'ignore' : outcomeOf(settings, { error }, endingOf(request, error)));
+        circuit.settle(
+          ticket,
+          unfair ? 'ignore' : remember(error, outcomeOf(settings, { error }, endingOf(request, error)), true),
+        );
         throw error;
       },
     );
@@ -66,8 +70,33 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
   };
 }
 
+function endingOfAnswer({ status }: ClientResponse, count429: boolean): CallEnding | undefined {
+  return status >= 500 || (count429 && status === 429) ? FAILED : undefined;
+}
+
 function endingOf({ lifetime }: ClientRequest, error: unknown): CallEnding {
   if (lifetime.aborted) return { stoppedBy: lifetime.timedOut ? 'deadline' : 'cancellation' };
   // Any other error arose on our side, and says nothing about the origin.
-  return error instanceof NetworkError || error instanceof InvalidResponseError ? FAILED : { otherwise: 'ignore' };
+  return isDownstreamFailure(error) ? FAILED : { otherwise: 'ignore' };
+}
+
+function isDownstreamFailure(error: unknown): boolean {
+  return error instanceof NetworkError || error instanceof InvalidResponseError;
+}
+
+/** How a breaker counted each response and error that may yet be thrown at the caller. */
+const outcomes = new WeakMap<object, Outcome>();
+
+export function remember(result: unknown, outcome: Outcome, mayBeThrown: boolean): Outcome {
+  if (mayBeThrown && Object(result) === result) outcomes.set(result as object, outcome);
+  return outcome;
+}
+
+/** Whether the error that a call ended in counted as a failure or, if no breaker saw it, would have. */
+export function countsAsFailure(error: unknown): boolean {
+  if (error instanceof TokenError) return true;
+  const { response } = Object(error) as { response?: unknown };
+  const outcome = outcomes.get((response ?? error) as object);
+  if (outcome !== undefined) return outcome === 'failure';
+  return response instanceof ClientResponse ? response.status >= 500 : isDownstreamFailure(error);
 }

@@ -1,11 +1,15 @@
 import type { Awaitable } from '../../core/async.js';
 import { CircuitOpenError } from '../../core/errors.js';
 import { checkValue, is, required, rule } from '../../core/options.js';
+import type { FallbackReason } from '../../resilience/breaker/fallback.js';
+import { isTimeout } from '../../resilience/breaker/outcome.js';
+import { NetworkError } from '../errors.js';
 import type { ClientRequest, Layer } from '../request.js';
 import { ClientResponse } from '../response.js';
 import { runHook } from '../run-hook.js';
+import { countsAsFailure, remember } from './breaker.js';
 
-export type Fallback = (error: CircuitOpenError, request: ClientRequest) => Awaitable<ClientResponse>;
+export type Fallback<Thrown = CircuitOpenError> = (error: Thrown, request: ClientRequest) => Awaitable<ClientResponse>;
 
 const RESPONSE_RULE = required(rule('made with ClientResponse.from()', (value) => value instanceof ClientResponse));
 
@@ -13,10 +17,29 @@ const RESPONSE_RULE = required(rule('made with ClientResponse.from()', (value) =
 export function fallbackLayer(fallback: Fallback): Layer {
   checkValue('fallbackLayer', 'fallback', fallback, required(is.function));
   return (request, next) =>
-    next(request).catch(async (error) => {
+    next(request).catch((error) => {
       if (!(error instanceof CircuitOpenError)) throw error;
-      const response = await runHook(request, 'fallback', () => fallback(error, request));
-      checkValue('The client', 'the result of fallback', response, RESPONSE_RULE);
-      return response;
+      return runFallback(fallback, error, request);
     });
+}
+
+export async function runFallback<Thrown>(
+  fallback: Fallback<Thrown>,
+  error: Thrown,
+  request: ClientRequest,
+): Promise<ClientResponse> {
+  const response = await runHook(request, 'fallback', () => fallback(error, request));
+  checkValue('The client', 'the result of fallback', response, RESPONSE_RULE);
+  // If its status is thrown, that must not bring the fallback round again.
+  remember(response, 'ignore', true);
+  return response;
+}
+
+/** Whether a fallback for these reasons answers the error that a whole call has ended in. */
+export function coversFailure(reasons: readonly FallbackReason[], error: unknown): boolean {
+  const timedOut = isTimeout(error) || (error instanceof NetworkError && error.kind === 'timeout');
+  return (
+    (timedOut && reasons.includes('timeout')) ||
+    (!isTimeout(error) && reasons.includes('error') && countsAsFailure(error))
+  );
 }

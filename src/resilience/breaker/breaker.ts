@@ -1,10 +1,19 @@
-import { type Awaitable, onAbort, rejectSoon, startTimer } from '../../core/async.js';
-import { type CircuitOpenError, TimeoutError } from '../../core/errors.js';
+import { type Awaitable, rejectSoon } from '../../core/async.js';
+import { TimeoutError } from '../../core/errors.js';
 import type { CircuitState, Outcome, StateChange } from '../../core/events.js';
+import { Lifetime } from '../../core/lifetime.js';
 import { checkOptions, checkValue, is, type Rules, required } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { Circuit, type Ticket } from './circuit.js';
+import {
+  FALLBACK_ON_RULE,
+  type FallbackError,
+  type FallbackReason,
+  fallbackReasons,
+  reportCovered,
+} from './fallback.js';
 import { type BreakerOptions, resolveBreakerOptions } from './options.js';
-import { outcomeOf } from './outcome.js';
+import { isTimeout, outcomeOf } from './outcome.js';
 import type { Counts } from './trip.js';
 
 /** Permission to make one call. Only the first report counts. */
@@ -15,19 +24,30 @@ export interface Permit {
   ignore(): void;
 }
 
-export interface ExecuteOptions<Fallback = never> {
+export interface ExecuteOptions<Fallback = never, On extends FallbackReason = 'open'> {
   /** Ends the wait at once, with the signal's own reason. */
   signal?: AbortSignal;
   /** Ends the wait with a `TimeoutError`, and aborts the signal that the function was given. */
   timeoutMs?: number;
-  /** Supplies the result when the circuit refuses the call. Errors of the call itself still reach you. */
-  fallback?: (error: CircuitOpenError) => Awaitable<Fallback>;
+  /** Supplies the result in the cases that `fallbackOn` names. It is given the error. */
+  fallback?: (error: FallbackError<On>) => Awaitable<Fallback>;
+  /**
+   * When `fallback` answers: while the circuit is open, after a timeout, or after an error that counts as a failure.
+   * @default ['open']
+   * @example fallbackOn: ['open', 'timeout', 'error']
+   */
+  fallbackOn?: readonly On[];
 }
 
 /** It is given a signal if `execute` was given `signal` or `timeoutMs`. */
 type Call<T> = (signal: AbortSignal | undefined) => Awaitable<T>;
 
-const EXECUTE_RULES: Rules<ExecuteOptions> = { signal: is.signal, timeoutMs: is.timeout, fallback: is.function };
+const EXECUTE_RULES: Rules<ExecuteOptions> = {
+  signal: is.signal,
+  timeoutMs: is.timeout,
+  fallback: is.function,
+  fallbackOn: FALLBACK_ON_RULE,
+};
 const FUNCTION_RULE = required(is.function);
 
 /**
@@ -69,12 +89,22 @@ export class CircuitBreaker {
   }
 
   /** Calls `fn` and counts its result, or rejects with a `CircuitOpenError` without calling it. */
-  execute<T, Fallback = never>(fn: Call<T>, options?: ExecuteOptions<Fallback>): Promise<T | Fallback> {
+  execute<T, Fallback = never, On extends FallbackReason = 'open'>(
+    fn: Call<T>,
+    options?: ExecuteOptions<Fallback, On>,
+  ): Promise<T | Fallback> {
     // Not an async function: this path is one `then` and nothing else.
-    if (options !== undefined || typeof fn !== 'function') return this.#executeWith(fn, options ?? {});
+    if (options !== undefined || typeof fn !== 'function')
+      return this.#executeWith(fn, (options ?? {}) as ExecuteOptions<Fallback, FallbackReason>);
     const ticket = this.#circuit.admit();
     if (ticket === undefined) return rejectSoon(this.#circuit.refusal());
-    return this.#count(ticket, start(fn, undefined), undefined);
+    return start(fn, undefined).then(
+      (value) => this.#returned(ticket, value),
+      (error) => {
+        this.#threw(ticket, error, false);
+        throw error;
+      },
+    );
   }
 
   /** Admits a call that you make yourself, and report on later. Returns `undefined` if the circuit refuses. */
@@ -122,31 +152,46 @@ export class CircuitBreaker {
     return () => void this.#circuit.listeners.delete(own);
   }
 
-  async #executeWith<T, Fallback>(fn: Call<T>, options: ExecuteOptions<Fallback>): Promise<T | Fallback> {
+  async #executeWith<T, Fallback>(
+    fn: Call<T>,
+    options: ExecuteOptions<Fallback, FallbackReason>,
+  ): Promise<T | Fallback> {
     checkValue('execute', 'fn', fn, FUNCTION_RULE);
-    checkOptions('execute', options, EXECUTE_RULES);
+    checkOptions<typeof options>('execute', options, EXECUTE_RULES);
+    const reasons = fallbackReasons('execute', options);
     const { signal, timeoutMs, fallback } = options;
     if (signal?.aborted) throw signal.reason;
     const ticket = this.#circuit.admit();
-    if (ticket !== undefined) return this.#count(ticket, startBounded(fn, signal, timeoutMs), signal);
-    if (fallback === undefined) throw this.#circuit.refusal();
-    return fallback(this.#circuit.refusal());
+    if (ticket === undefined) {
+      if (fallback && reasons.includes('open')) return fallback(this.#circuit.refusal());
+      throw this.#circuit.refusal();
+    }
+
+    const lifetime = new Lifetime().follow(signal);
+    if (timeoutMs !== undefined) lifetime.limit(timeoutMs, () => new TimeoutError('The call', timeoutMs));
+    try {
+      return this.#returned(ticket, await lifetime.race(start(fn, timeoutMs === undefined ? signal : lifetime.signal)));
+    } catch (error) {
+      const aborted = lifetime.aborted && error === lifetime.reason;
+      const failed = this.#threw(ticket, error, aborted) === 'failure' && !aborted;
+      const covered = (isTimeout(error) && reasons.includes('timeout')) || (failed && reasons.includes('error'));
+      if (!fallback || !covered) throw error;
+      reportCovered(error, `A call through the circuit ${quote(this.name)}`);
+      return fallback(error);
+    } finally {
+      lifetime.release();
+    }
   }
 
-  #count<T>(ticket: Ticket, call: Promise<T>, signal: AbortSignal | undefined): Promise<T> {
-    const circuit = this.#circuit;
-    const { settings } = circuit;
-    return call.then(
-      (value) => {
-        circuit.settle(ticket, outcomeOf(settings, { value }));
-        return value;
-      },
-      (error) => {
-        const stoppedBy = signal?.aborted && error === signal.reason ? 'cancellation' : undefined;
-        circuit.settle(ticket, outcomeOf(settings, { error }, { stoppedBy }));
-        throw error;
-      },
-    );
+  #returned<T>(ticket: Ticket, value: T): T {
+    this.#circuit.settle(ticket, outcomeOf(this.#circuit.settings, { value }));
+    return value;
+  }
+
+  #threw(ticket: Ticket, error: unknown, aborted: boolean): Outcome {
+    const outcome = outcomeOf(this.#circuit.settings, { error }, { stoppedBy: aborted ? 'cancellation' : undefined });
+    this.#circuit.settle(ticket, outcome);
+    return outcome;
   }
 }
 
@@ -156,22 +201,4 @@ function start<T>(fn: Call<T>, signal: AbortSignal | undefined): Promise<T> {
   } catch (error) {
     return Promise.reject(error);
   }
-}
-
-function startBounded<T>(fn: Call<T>, signal: AbortSignal | undefined, timeoutMs: number | undefined): Promise<T> {
-  const controller = timeoutMs === undefined ? undefined : new AbortController();
-  let timer: NodeJS.Timeout | undefined;
-  let stopListening: (() => void) | undefined;
-  return new Promise<T>((resolve, reject) => {
-    const abort = (reason: unknown) => {
-      reject(reason);
-      controller?.abort(reason);
-    };
-    if (timeoutMs !== undefined) timer = startTimer(timeoutMs, () => abort(new TimeoutError('The call', timeoutMs)));
-    stopListening = signal && onAbort(signal, abort);
-    start(fn, controller?.signal ?? signal).then(resolve, reject);
-  }).finally(() => {
-    clearTimeout(timer);
-    stopListening?.();
-  });
 }

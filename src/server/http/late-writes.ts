@@ -1,4 +1,4 @@
-import { ServerResponse } from 'node:http';
+import { ServerResponse, STATUS_CODES } from 'node:http';
 
 type Method = (...args: unknown[]) => unknown;
 
@@ -51,23 +51,27 @@ function ignoreLateWrites(res: ServerResponse): Lock {
       return name === 'write' ? false : res;
     };
   }
-  for (const field of ['statusCode', 'statusMessage']) lockField(lock, field);
+  lockField(lock, 'statusCode');
+  // HTTP/2 has no reason phrase, and warns whoever asks for it.
+  if (!('stream' in res)) lockField(lock, 'statusMessage');
 
   // A late stream would wait for ever to write, with its file or its connection open.
   res.on('pipe', (source) => lock.open || source.destroy?.());
   return lock;
 }
 
-function lockField(lock: Lock, field: string): void {
+function lockField(lock: Lock, field: 'statusCode' | 'statusMessage'): void {
   const { res } = lock;
-  // HTTP/2 has no reason phrase, and keeps its status behind a setter.
-  if (field === 'statusMessage' && 'stream' in res) return;
-  let value = Reflect.get(res, field);
-  const set = (next: unknown) => {
-    if (lock.open || (lock.ended && !res.headersSent && !value)) value = next;
-    if ('stream' in res && lock.open) Reflect.set(Object.getPrototypeOf(res), field, next, res);
+  let value = res[field];
+  // Node fills an empty reason phrase in as it writes the head, when the lock may be shut.
+  const get = () => value || STATUS_CODES[res.statusCode];
+  const set = (next: typeof value) => {
+    if (!lock.open) return;
+    value = next;
+    // An HTTP/2 response keeps its status behind a setter of its class.
+    Reflect.set(Object.getPrototypeOf(res), field, next, res);
   };
-  Object.defineProperty(res, field, { get: () => value, set, configurable: true });
+  Object.defineProperty(res, field, { get, set, configurable: true });
 }
 
 function standIn(lock: Lock): ServerResponse {
