@@ -223,4 +223,17 @@ onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) 
     expect(() => jwtAuth({ secret, algorithms: ['none'] })).toThrow('algorithms has none');
     expect(() => jwtAuth({ jwksUri: 'http://127.0.0.1/keys', issuer: 'a' })).toThrow('audience is required');
   });
+
+  test('a key that names its algorithm checks that one', async () => {
+    const jwk = rsa.publicKey.export({ format: 'jwk' });
+    const cryptoKey = await crypto.subtle.importKey('jwk', jwk, { name: 'RSA-PSS', hash: 'SHA-256' }, true, ['verify']);
+    const other = generateKeyPairSync('rsa', { modulusLength: 2048 }).publicKey;
+    for (const key of [{ ...jwk, alg: 'PS256' }, cryptoKey, [{ ...jwk, alg: 'PS256' }, other]]) {
+      const app = await serve([jwtAuth({ key })]);
+      expect((await app.get('/', await signed({}, rsa.privateKey, { alg: 'PS256' }))).status).toBe(200);
+      expect((await app.get('/', await signed({}, rsa.privateKey, { alg: 'RS256' }))).status).toBe(401);
+    }
+    expect(() => jwtAuth({ key: { ...jwk, alg: 'ES256' } })).toThrow('alg does not fit');
+    expect(() => jwtAuth({ key: { ...jwk, use: 'enc' } })).toThrow('not meant for signatures');
+  });
 });

@@ -21,6 +21,12 @@ export interface KeySource {
   keysFor(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates>;
 }
 
+/** A key from the options, with the algorithms that it may check. The first is the usual one. */
+export interface FixedKey {
+  readonly key: KeyObject;
+  readonly algorithms: readonly string[];
+}
+
 const RSA = ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'];
 const EDWARDS = ['EdDSA', 'Ed25519'];
 const CURVES: Record<string, string> = { prime256v1: 'ES256', secp384r1: 'ES384', secp521r1: 'ES512' };
@@ -30,36 +36,39 @@ export const PUBLIC_KEY_ALGORITHMS = [...RSA, ...Object.values(CURVES), ...EDWAR
 /** Keys that were given as options. */
 export class FixedKeys implements KeySource {
   readonly version = this;
-  readonly #keys: readonly KeyObject[];
+  readonly #keys: readonly FixedKey[];
 
-  constructor(keys: readonly KeyObject[]) {
+  constructor(keys: readonly FixedKey[]) {
     this.#keys = keys;
   }
 
   /** Every algorithm that one of the keys can check. */
   get possibleAlgorithms(): string[] {
-    return [...new Set(this.#keys.flatMap(algorithmsOf))];
+    return [...new Set(this.#keys.flatMap(({ algorithms }) => algorithms))];
   }
 
   /** The usual algorithm for each key. */
   get defaultAlgorithms(): string[] {
-    return this.#keys.flatMap((key) => (key.asymmetricKeyType === 'ed25519' ? EDWARDS : algorithmsOf(key).slice(0, 1)));
+    return this.#keys.flatMap(({ algorithms }) => (algorithms === EDWARDS ? EDWARDS : algorithms.slice(0, 1)));
   }
 
   async keysFor({ alg = '' }: JWSHeaderParameters): Promise<Candidates> {
-    return { keys: this.#keys.filter((key) => algorithmsOf(key).includes(alg)), version: this };
+    return {
+      keys: this.#keys.filter(({ algorithms }) => algorithms.includes(alg)).map(({ key }) => key),
+      version: this,
+    };
   }
 }
 
-export function readSecret(secret: Secret): KeyObject {
+export function readSecret(secret: Secret): FixedKey {
   const bytes = Buffer.from(secret);
   // Anybody who knows a public key could sign with it if it were taken for a secret.
   if (bytes.includes('-----BEGIN')) throw optionError('jwtAuth', 'secret is a PEM key. Give it as key instead.');
   if (bytes.length < 32) throw optionError('jwtAuth', 'secret must be at least 32 bytes long (RFC 7518, section 3.2).');
-  return createSecretKey(bytes);
+  return { key: createSecretKey(bytes), algorithms: ['HS256', 'HS384', 'HS512'] };
 }
 
-export function readPublicKey(given: PublicKey): KeyObject {
+export function readPublicKey(given: PublicKey): FixedKey {
   let key: KeyObject;
   try {
     key = toPublicKey(given);
@@ -67,8 +76,27 @@ export function readPublicKey(given: PublicKey): KeyObject {
     // The cause is dropped: Node's message can quote the value.
     throw optionError('jwtAuth', 'key must be a public key: PEM text, a JWK, a KeyObject or a CryptoKey.');
   }
-  if (algorithmsOf(key).length > 0) return key;
-  throw optionError('jwtAuth', 'key must be RSA of at least 2048 bits, P-256, P-384, P-521 or Ed25519.');
+  const possible = algorithmsOf(key);
+  if (possible.length === 0)
+    throw optionError('jwtAuth', 'key must be RSA of at least 2048 bits, P-256, P-384, P-521 or Ed25519.');
+  if (types.isCryptoKey(given))
+    return { key, algorithms: withOwnAlgorithmFirst(given as webcrypto.CryptoKey, possible) };
+  return { key, algorithms: allowedByJwk(Object(given), possible) };
+}
+
+/** A JWK may say what it is for (RFC 7517, section 4). Other forms of key have none of these fields. */
+function allowedByJwk({ alg, use = 'sig', key_ops: operations }: JsonWebKey, possible: string[]): string[] {
+  const isForSignatures = !Array.isArray(operations) || operations.includes('verify') || operations.includes('sign');
+  if (use !== 'sig' || !isForSignatures) throw optionError('jwtAuth', 'key is a JWK that is not meant for signatures.');
+  if (alg === undefined) return possible;
+  if (possible.includes(alg as string)) return possible === EDWARDS ? EDWARDS : [alg as string];
+  throw optionError('jwtAuth', `key is a JWK whose alg does not fit it. It can check only ${possible.join(', ')}.`);
+}
+
+function withOwnAlgorithmFirst({ algorithm }: webcrypto.CryptoKey, possible: string[]): string[] {
+  const { name, hash } = algorithm as webcrypto.RsaHashedKeyAlgorithm;
+  const own = `${name === 'RSA-PSS' ? 'PS' : 'RS'}${hash?.name.slice('SHA-'.length)}`;
+  return possible.includes(own) ? [own, ...possible.filter((other) => other !== own)] : possible;
 }
 
 function toPublicKey(given: PublicKey): KeyObject {
@@ -81,7 +109,6 @@ function toPublicKey(given: PublicKey): KeyObject {
 }
 
 function algorithmsOf(key: KeyObject): string[] {
-  if (key.type === 'secret') return ['HS256', 'HS384', 'HS512'];
   const { modulusLength = 0, namedCurve = '' } = key.asymmetricKeyDetails ?? {};
   if (key.asymmetricKeyType === 'rsa') return modulusLength >= 2048 ? RSA : [];
   if (key.asymmetricKeyType === 'ed25519') return EDWARDS;
