@@ -18,7 +18,7 @@ import { binding, type Middleware, type RejectHandler, toMiddleware } from './bi
 import { type Fallback, guardMiddleware, offerToGuards } from './guard.js';
 import { reshape } from './reshape.js';
 
-export type { Claims } from '../auth/jwt/verifier.js';
+export type { Claims } from '../auth/jwt/claims.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;

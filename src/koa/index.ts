@@ -25,7 +25,7 @@ import {
 } from './binding.js';
 import { type Fallback, guardMiddleware } from './guard.js';
 
-export type { Claims } from '../auth/jwt/verifier.js';
+export type { Claims } from '../auth/jwt/claims.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;

@@ -1,4 +1,4 @@
-import type { Claims } from '../auth/jwt/verifier.js';
+import type { Claims } from '../auth/jwt/claims.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import type { Claims } from '../auth/jwt/verifier.js';
+import type { Claims } from '../auth/jwt/claims.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import type { RequestContext, Tenant } from '../core/context.js';
 

@@ -1,46 +1,24 @@
 import { generateKeyPairSync } from 'node:crypto';
 import { issueKey, MemoryKeyStore } from 'gatepack';
-import { SignJWT, UnsecuredJWT } from 'jose';
+import { UnsecuredJWT } from 'jose';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
-import { listen, verdict } from '../support/http.js';
+import { verdict } from '../support/http.js';
 import { fakeClock, never } from '../support/time.js';
-
-const secret = 'a shared secret of at least 32 bytes';
-const expected = { issuer: 'https://id.example', audience: 'orders' };
-const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
-const pem = rsa.publicKey.export({ type: 'spki', format: 'pem' });
-const [first, second] = [1, 2].map(() => generateKeyPairSync('ec', { namedCurve: 'P-256' }));
-const seconds = () => Math.floor(Date.now() / 1000);
-const claimsWith = (more) => ({
-  iss: expected.issuer,
-  aud: 'orders',
-  sub: 'ann',
-  companyId: 'acme',
-  exp: seconds() + 86_400,
-  ...more,
-});
-const bearer = (token) => ({ authorization: `Bearer ${token}` });
-
-async function signed(claims, key = secret, header = { alg: 'HS256' }) {
-  const signingKey = typeof key === 'string' ? Buffer.from(key) : key;
-  return bearer(await new SignJWT(claimsWith(claims)).setProtectedHeader(header).sign(signingKey));
-}
-const signedBy = (pair, kid) => signed({}, pair.privateKey, { alg: 'ES256', kid });
-
-async function provider(keys) {
-  const state = { keys, down: false, fetches: 0 };
-  const { url } = await listen((_req, res) => {
-    state.fetches++;
-    if (state.down === 'hang') return;
-    const published = Object.entries(state.keys).map(([kid, pair]) => ({
-      ...pair.publicKey.export({ format: 'jwk' }),
-      kid,
-    }));
-    res.writeHead(state.down === true ? 500 : 200).end(state.down ? '<html>' : JSON.stringify({ keys: published }));
-  });
-  return Object.assign(state, { jwksUri: url });
-}
+import {
+  bearer,
+  claimsWith,
+  expected,
+  first,
+  pem,
+  provider,
+  rsa,
+  second,
+  seconds,
+  secret,
+  signed,
+  signedBy,
+} from '../support/tokens.js';
 
 onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) => {
   test('claims become the same tenant that a key gives', async () => {

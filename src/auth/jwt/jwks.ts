@@ -1,7 +1,9 @@
-import { createLocalJWKSet, createRemoteJWKSet, errors, type JSONWebKeySet, type JWSHeaderParameters } from 'jose';
+import type { JWSHeaderParameters } from 'jose';
 import type { Clock } from '../../core/clock.js';
 import { AuthUnavailableError } from '../../core/errors.js';
 import type { ErrorListener } from '../../core/report.js';
+import { fetchKeys } from './fetch-keys.js';
+import { type Jose, loadJose } from './jose.js';
 import type { Candidates, KeySource, VerifyingKey } from './keys.js';
 
 export interface JwksSettings {
@@ -9,18 +11,19 @@ export interface JwksSettings {
   readonly graceMs: number;
   readonly cooldownMs: number;
   readonly timeoutMs: number;
+  readonly headers: Readonly<Record<string, string>>;
   readonly clock: Clock;
 }
 
 interface KeySet {
   readonly text: string;
-  readonly find: ReturnType<typeof createLocalJWKSet>;
+  readonly find: ReturnType<Jose['createLocalJWKSet']>;
   fetchedAt: number;
 }
 
-/** An identity provider's published keys. jose fetches and selects them; when to fetch is decided here. */
+/** An identity provider's published keys. jose selects among them; when to fetch is decided here. */
 export class Jwks implements KeySource {
-  readonly #remote: ReturnType<typeof createRemoteJWKSet>;
+  readonly #url: URL;
   readonly #settings: JwksSettings;
   #set: KeySet | undefined;
   #fetching: Promise<void> | undefined;
@@ -29,7 +32,7 @@ export class Jwks implements KeySource {
   #outage: AuthUnavailableError | undefined;
 
   constructor(url: URL, settings: JwksSettings) {
-    this.#remote = createRemoteJWKSet(url, { timeoutDuration: Math.ceil(Math.min(settings.timeoutMs, 300_000)) });
+    this.#url = url;
     this.#settings = settings;
   }
 
@@ -54,7 +57,18 @@ export class Jwks implements KeySource {
     return this.#matching(header, onError);
   }
 
+  async newerKeysFor(
+    header: JWSHeaderParameters,
+    tried: Candidates,
+    onError: ErrorListener,
+  ): Promise<Candidates | undefined> {
+    const refreshed = this.#refresh(onError);
+    if (this.#outage === undefined) await refreshed;
+    return this.#set === tried.version ? undefined : this.#matching(header, onError);
+  }
+
   async #matching(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates> {
+    const { errors } = await loadJose();
     const version = this.#set as KeySet;
     const keys: VerifyingKey[] = [];
     try {
@@ -62,7 +76,7 @@ export class Jwks implements KeySource {
     } catch (error) {
       if (error instanceof errors.JWKSMultipleMatchingKeys) for await (const key of error) keys.push(key);
       else if (!(error instanceof errors.JWKSNoMatchingKey))
-        throw unavailable('holds a key that is not usable', error, onError);
+        throw this.#unavailable('holds a key that is not usable', error, onError);
     }
     return { keys, version };
   }
@@ -81,25 +95,27 @@ export class Jwks implements KeySource {
   }
 
   async #fetch(onError: ErrorListener): Promise<void> {
-    const { clock } = this.#settings;
+    const { clock, headers, timeoutMs } = this.#settings;
     try {
-      await this.#remote.reload();
-      const published = this.#remote.jwks() as JSONWebKeySet;
+      const [{ createLocalJWKSet }, published] = await Promise.all([
+        loadJose(),
+        fetchKeys(this.#url, headers, timeoutMs),
+      ]);
       const text = JSON.stringify(published);
       // An unchanged set stays the same version, so the tokens that it verified stay cached.
       if (text === this.#set?.text) this.#set.fetchedAt = clock.now();
       else this.#set = { text, find: createLocalJWKSet(published), fetchedAt: clock.now() };
       this.#outage = undefined;
     } catch (cause) {
-      this.#outage = unavailable('could not be fetched', cause, onError);
+      this.#outage = this.#unavailable('could not be fetched', cause, onError);
     }
     this.#triedAt = clock.now();
     this.#fetching = undefined;
   }
-}
 
-function unavailable(what: string, cause: unknown, onError: ErrorListener): AuthUnavailableError {
-  const error = new AuthUnavailableError('jwks_unavailable', `The key set at jwksUri ${what}.`, cause);
-  onError(error);
-  return error;
+  #unavailable(what: string, cause: unknown, onError: ErrorListener): AuthUnavailableError {
+    const error = new AuthUnavailableError('jwks_unavailable', `The key set at ${this.#url.origin} ${what}.`, cause);
+    onError(error);
+    return error;
+  }
 }

@@ -19,6 +19,12 @@ export interface KeySource {
   readonly version: object | undefined;
   /** `onError` hears of a failed fetch, even one that the last good keys cover for. */
   keysFor(header: JWSHeaderParameters, onError: ErrorListener): Promise<Candidates>;
+  /** Asked when no key fitted a signature: the provider may have replaced a key, and kept its id. */
+  newerKeysFor?(
+    header: JWSHeaderParameters,
+    tried: Candidates,
+    onError: ErrorListener,
+  ): Promise<Candidates | undefined>;
 }
 
 /** A key from the options, with the algorithms that it may check. The first is the usual one. */

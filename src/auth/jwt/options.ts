@@ -1,5 +1,18 @@
 import { type Clock, wallClock } from '../../core/clock.js';
-import { is, optionError, type Rule, type Rules, rule, secret } from '../../core/options.js';
+import {
+  checkOptions,
+  definedOnly,
+  is,
+  isObject,
+  optionError,
+  type Rule,
+  type Rules,
+  required,
+  rule,
+  secret,
+} from '../../core/options.js';
+import { quote } from '../../core/text.js';
+import { type ToTenant, tenantFromClaims } from './claims.js';
 import { Jwks } from './jwks.js';
 import {
   FixedKeys,
@@ -11,7 +24,8 @@ import {
   type Secret,
 } from './keys.js';
 
-export interface JwtOptions {
+/** How the tokens of one identity provider are checked. */
+export interface IssuerOptions {
   /** A shared secret of at least 32 bytes, or several while one replaces another. */
   secret?: Secret | readonly Secret[];
   /** A public key, or several. */
@@ -32,11 +46,6 @@ export interface JwtOptions {
    */
   clockToleranceMs?: number;
   /**
-   * How many verified tokens are remembered, by their hash. 0 verifies every request afresh.
-   * @default 10_000
-   */
-  cacheSize?: number;
-  /**
    * How long fetched keys are used before they are fetched again, and so how long a withdrawn key lasts.
    * @default 600_000
    */
@@ -51,6 +60,31 @@ export interface JwtOptions {
    * @default 5000
    */
   jwksCooldownMs?: number;
+  /** Headers to send when the keys are fetched, such as a provider's own API key. */
+  jwksHeaders?: Readonly<Record<string, string>>;
+  /**
+   * The `typ` that a token's header must have. By default it is not checked.
+   * @example typ: 'at+jwt' // An access token (RFC 9068), and not an ID token.
+   */
+  typ?: string;
+  /**
+   * Maps verified claims to a tenant, on every request. If it returns nothing, the caller gets 401.
+   * @default `companyId`, `orgId` and `projectId` (or in snake case), with `permissions`, `scope` or `scp`
+   */
+  toTenant?: ToTenant;
+}
+
+export interface JwtOptions extends IssuerOptions {
+  /**
+   * Several identity providers. A token is checked only against the keys of the one that its `iss` names.
+   * Options beside this one, such as `audience`, are defaults for each of them.
+   */
+  issuers?: readonly (IssuerOptions & { issuer: string | readonly string[] })[];
+  /**
+   * How many verified tokens are remembered, by their hash. 0 verifies every request afresh.
+   * @default 10_000
+   */
+  cacheSize?: number;
   /**
    * The limit on fetching the keys, and on `toTenant`.
    * @default 3000
@@ -60,13 +94,20 @@ export interface JwtOptions {
   clock?: Clock;
 }
 
-export interface JwtSettings {
+export interface Issuer {
   readonly source: KeySource;
   readonly algorithms: string[];
   readonly issuer: string[] | undefined;
   readonly audience: string[] | undefined;
+  readonly typ: string | undefined;
   readonly requiredClaims: string[];
   readonly clockToleranceMs: number;
+  readonly toTenant: ToTenant;
+}
+
+export interface JwtSettings {
+  /** The one issuer, or all of them by the `iss` that their tokens have. */
+  readonly issuers: Issuer | Map<unknown, Issuer>;
   readonly cacheSize: number;
   readonly timeoutMs: number;
   readonly clock: Clock;
@@ -80,31 +121,75 @@ const oneOrMore = (item: Rule) =>
 const bytes = rule('bytes', (value) => value instanceof Uint8Array);
 const expected = is.either(oneOrMore(is.text), is.oneOf(false));
 
-export const JWT_RULES: Rules<JwtOptions> = {
+// fetch refuses a user name or a password, and a bad header, and quotes them in saying so.
+const isKeysUrl = (value: unknown) =>
+  !Array.isArray(value) && URL.canParse(`${value}`) && /^https?:\/\/[^/@]+(?:\/|$)/i.test(`${value}`);
+const isHeader = ([name, value]: [string, unknown]) =>
+  is.headerName.test(name) && typeof value === 'string' && /^[\t\x20-\x7e]*$/.test(value);
+
+const ISSUER_RULES: Rules<IssuerOptions> = {
   secret: secret(oneOrMore(is.either(is.text, bytes))),
   key: secret(oneOrMore(is.either(is.text, is.object))),
-  // fetch refuses a user name or a password, and quotes the whole URL in saying so.
   jwksUri: secret(
-    rule(
-      'an http or https URL with no user name or password',
-      (value) => URL.canParse(`${value}`) && /^https?:\/\/[^/@]+(?:\/|$)/i.test(`${value}`),
-    ),
+    rule('one http or https URL with no user name or password (for several providers, use issuers)', isKeysUrl),
   ),
   issuer: expected,
   audience: expected,
   algorithms: rule('an array of one or more algorithm names', (value) => Array.isArray(value) && value.length > 0),
   requiredClaims: is.listOf(is.text),
   clockToleranceMs: is.durationOrZero,
-  cacheSize: is.integer(0),
   jwksMaxAgeMs: is.duration,
   jwksGraceMs: is.durationOrZero,
   jwksCooldownMs: is.durationOrZero,
+  jwksHeaders: secret(
+    rule(
+      'a plain object of header names and texts',
+      (value) => isObject(value) && !(Symbol.iterator in value) && Object.entries(value).every(isHeader),
+    ),
+  ),
+  typ: is.text,
+  toTenant: is.function,
+};
+
+export const JWT_RULES: Rules<JwtOptions> = {
+  ...ISSUER_RULES,
+  issuers: secret(
+    rule(
+      'an array of one or more objects',
+      (value) => Array.isArray(value) && value.length > 0 && value.every(isObject),
+    ),
+  ),
+  cacheSize: is.integer(0),
   timeoutMs: is.timeout,
   clock: is.clock,
 };
 
+/** One provider's keys and credentials must never serve as another's. */
+const NEVER_SHARED = ['secret', 'key', 'jwksUri', 'jwksHeaders', 'issuer'] as const;
+
 export function resolveJwtOptions(options: JwtOptions): JwtSettings {
-  const { timeoutMs = 3000, clock = wallClock } = options;
+  const { timeoutMs = 3000, clock = wallClock, cacheSize = 10_000 } = options;
+  const resolve = (own: IssuerOptions) => resolveIssuer({ ...options, ...definedOnly(own) }, timeoutMs, clock);
+  if (options.issuers === undefined) return { issuers: resolve({}), cacheSize, timeoutMs, clock };
+
+  const misplaced = NEVER_SHARED.find((name) => options[name] !== undefined);
+  if (misplaced !== undefined) throw optionError('jwtAuth', `with issuers, ${misplaced} belongs inside one of them.`);
+  const issuers = new Map<unknown, Issuer>();
+  for (const [index, own] of options.issuers.entries()) {
+    checkOptions<IssuerOptions>(`jwtAuth issuers[${index}]`, own, {
+      ...ISSUER_RULES,
+      issuer: required(oneOrMore(is.text)),
+    });
+    const issuer = resolve(own);
+    for (const name of issuer.issuer ?? []) {
+      if (issuers.has(name)) throw optionError('jwtAuth', `issuers has ${quote(name)} twice.`);
+      issuers.set(name, issuer);
+    }
+  }
+  return { issuers, cacheSize, timeoutMs, clock };
+}
+
+function resolveIssuer(options: IssuerOptions, timeoutMs: number, clock: Clock): Issuer {
   if ([options.secret, options.key, options.jwksUri].filter((each) => each !== undefined).length !== 1) {
     throw optionError('jwtAuth', 'give exactly one of secret, key and jwksUri. Is an environment variable unset?');
   }
@@ -122,18 +207,17 @@ export function resolveJwtOptions(options: JwtOptions): JwtSettings {
     audience: options.audience ? [options.audience].flat() : undefined,
     requiredClaims: [...(options.requiredClaims ?? ['exp'])],
     clockToleranceMs: options.clockToleranceMs ?? 0,
-    cacheSize: options.cacheSize ?? 10_000,
-    timeoutMs,
-    clock,
+    typ: options.typ,
+    toTenant: options.toTenant ?? tenantFromClaims,
   };
 }
 
-function fixedKeys({ secret, key }: JwtOptions): FixedKeys | undefined {
+function fixedKeys({ secret, key }: IssuerOptions): FixedKeys | undefined {
   if (secret !== undefined) return new FixedKeys(([secret].flat() as Secret[]).map(readSecret));
   return key === undefined ? undefined : new FixedKeys(([key].flat() as PublicKey[]).map(readPublicKey));
 }
 
-function publishedKeys(options: JwtOptions, timeoutMs: number, clock: Clock): Jwks {
+function publishedKeys(options: IssuerOptions, timeoutMs: number, clock: Clock): Jwks {
   for (const name of ['issuer', 'audience'] as const) {
     if (options[name] !== undefined) continue;
     throw optionError('jwtAuth', `${name} is required with jwksUri, since a provider signs tokens for other apps too.`);
@@ -143,5 +227,8 @@ function publishedKeys(options: JwtOptions, timeoutMs: number, clock: Clock): Jw
     jwksGraceMs: graceMs = 3_600_000,
     jwksCooldownMs: cooldownMs = 5000,
   } = options;
-  return new Jwks(new URL(`${options.jwksUri}`), { maxAgeMs, graceMs, cooldownMs, timeoutMs, clock });
+  const headers = Object.fromEntries(
+    Object.entries(options.jwksHeaders ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
+  );
+  return new Jwks(new URL(`${options.jwksUri}`), { maxAgeMs, graceMs, cooldownMs, timeoutMs, headers, clock });
 }

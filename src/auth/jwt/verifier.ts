@@ -1,29 +1,22 @@
 import { hash } from 'node:crypto';
-import { decodeProtectedHeader, errors, type JWSHeaderParameters, jwtVerify } from 'jose';
+import type { JWSHeaderParameters, JWTVerifyOptions } from 'jose';
 import type { MaybePromise } from '../../core/async.js';
+import { noop } from '../../core/async.js';
 import { AuthError, type AuthErrorCode, AuthUnavailableError } from '../../core/errors.js';
 import { Lru } from '../../core/lru.js';
 import type { ErrorListener } from '../../core/report.js';
 import { BEARER_CHALLENGE } from '../challenge.js';
-import type { TenantInit } from '../tenant.js';
+import type { Claims } from './claims.js';
+import { type Jose, loadJose } from './jose.js';
 import type { VerifyingKey } from './keys.js';
-import type { JwtSettings } from './options.js';
+import type { Issuer, JwtSettings } from './options.js';
 
-/** A verified token's claims, frozen to their depth. */
-export interface Claims {
-  readonly iss?: string;
-  readonly sub?: string;
-  readonly aud?: string | readonly string[];
-  readonly exp?: number;
-  readonly nbf?: number;
-  readonly iat?: number;
-  readonly [claim: string]: unknown;
-}
-
-export type TokenVerdict = { readonly claims: Claims } | AuthError | AuthUnavailableError;
+export type TokenVerdict = { readonly claims: Claims; readonly issuer: Issuer } | AuthError | AuthUnavailableError;
 
 interface Verified {
   readonly claims: Claims;
+  readonly issuer: Issuer;
+  /** Of the issuer's keys. */
   readonly version: object;
   readonly from: number;
   readonly until: number;
@@ -44,68 +37,94 @@ export class TokenVerifier {
   constructor(settings: JwtSettings) {
     this.#settings = settings;
     this.#verified = new Lru(settings.cacheSize);
+    // Begun now, so that the first request does not wait for it. A failure is met again there.
+    loadJose().catch(noop);
   }
 
-  /** Never throws or rejects. */
+  /** Rejects only if jose cannot be loaded. */
   verify(token: string, onError: ErrorListener): MaybePromise<TokenVerdict> {
-    const { source, clock } = this.#settings;
     const digest = hash('sha256', token, 'base64');
     const known = this.#verified.get(digest);
-    if (known !== undefined && known.version === source.version && isCurrent(known, clock.now())) return known;
-    return this.#verifyAfresh(token, digest, onError).catch(toRefusal);
+    if (
+      known !== undefined &&
+      known.version === known.issuer.source.version &&
+      isCurrent(known, this.#settings.clock.now())
+    )
+      return known;
+    return loadJose().then((jose) =>
+      this.#verifyAfresh(jose, token, digest, onError).catch((error) => toRefusal(jose, error)),
+    );
   }
 
-  async #verifyAfresh(token: string, digest: string, onError: ErrorListener): Promise<TokenVerdict> {
-    const { source, algorithms, clock, clockToleranceMs, cacheSize } = this.#settings;
-    const header = readHeader(token);
+  async #verifyAfresh(jose: Jose, token: string, digest: string, onError: ErrorListener): Promise<TokenVerdict> {
+    const { issuers, clock, cacheSize } = this.#settings;
+    const header = readHeader(jose, token);
     if (header === undefined) return tokenError('token_malformed', 'The bearer token is not a signed JWT.');
-    if (!algorithms.includes(header.alg as string)) {
+    const issuer = issuers instanceof Map ? issuers.get(claimedIssuer(token)) : issuers;
+    if (issuer === undefined) return tokenError('token_claim_invalid', 'The iss claim of the token is not accepted.');
+    if (!issuer.algorithms.includes(header.alg as string)) {
       return tokenError('token_invalid', 'The token is signed with an algorithm that is not accepted.');
     }
-    const { keys, version } = await source.keysFor(header, onError);
+
+    let candidates = await issuer.source.keysFor(header, onError);
     const known = this.#verified.peek(digest);
-    if (known?.version === version && isCurrent(known, clock.now())) return known;
-    const claims = await this.#claimsOf(token, keys);
+    if (known?.version === candidates.version && isCurrent(known, clock.now())) return known;
+    let claims = await this.#claimsOf(jose, token, issuer, candidates.keys);
+    if (claims === undefined && candidates.keys.length > 0) {
+      candidates = (await issuer.source.newerKeysFor?.(header, candidates, onError)) ?? { ...candidates, keys: [] };
+      claims = await this.#claimsOf(jose, token, issuer, candidates.keys);
+    }
     if (claims === undefined) return tokenError('token_invalid', 'The token is not signed by a known key.');
 
-    const from = (claims.nbf ?? -Infinity) * 1000 - clockToleranceMs;
-    const verified = { claims, version, from, until: (claims.exp ?? Infinity) * 1000 + clockToleranceMs };
+    const from = (claims.nbf ?? -Infinity) * 1000 - issuer.clockToleranceMs;
+    const until = (claims.exp ?? Infinity) * 1000 + issuer.clockToleranceMs;
+    const verified = { claims, issuer, version: candidates.version, from, until };
     if (cacheSize > 0) this.#verified.set(digest, verified);
     return verified;
   }
 
-  async #claimsOf(token: string, keys: readonly VerifyingKey[]): Promise<Claims | undefined> {
-    const { algorithms, issuer, audience, requiredClaims, clockToleranceMs, clock } = this.#settings;
-    const checks = { algorithms, issuer, audience, requiredClaims, clockTolerance: clockToleranceMs / 1000 };
+  async #claimsOf(
+    jose: Jose,
+    token: string,
+    expected: Issuer,
+    keys: readonly VerifyingKey[],
+  ): Promise<Claims | undefined> {
+    const { algorithms, issuer, audience, typ, requiredClaims, clockToleranceMs } = expected;
+    const currentDate = new Date(this.#settings.clock.now());
+    const checks: JWTVerifyOptions = {
+      algorithms,
+      issuer,
+      audience,
+      typ,
+      requiredClaims,
+      clockTolerance: clockToleranceMs / 1000,
+      currentDate,
+    };
     for (const key of keys) {
       try {
-        return deepFreeze((await jwtVerify(token, key, { ...checks, currentDate: new Date(clock.now()) })).payload);
+        return deepFreeze((await jose.jwtVerify(token, key, checks)).payload);
       } catch (error) {
-        if (!(error instanceof errors.JWSSignatureVerificationFailed)) throw error;
+        if (!(error instanceof jose.errors.JWSSignatureVerificationFailed)) throw error;
       }
     }
     return undefined;
   }
 }
 
-/** The default `toTenant`. */
-export function tenantFromClaims(claims: Claims): TenantInit | undefined {
-  const companyId = claims.companyId ?? claims.company_id;
-  if (companyId == null) return undefined;
-  const granted = claims.permissions ?? claims.scope ?? claims.scp;
-  return {
-    companyId,
-    orgId: claims.orgId ?? claims.org_id,
-    projectId: claims.projectId ?? claims.project_id,
-    permissions: typeof granted === 'string' ? granted.split(' ').filter(Boolean) : granted,
-  } as TenantInit;
+/** Not yet verified, so it only chooses whose keys to try. */
+function claimedIssuer(token: string): unknown {
+  try {
+    return JSON.parse(Buffer.from(token.split('.')[1] as string, 'base64url').toString()).iss;
+  } catch {
+    return undefined;
+  }
 }
 
 function isCurrent({ from, until }: Verified, now: number): boolean {
   return now >= from && now < until;
 }
 
-function readHeader(token: string): JWSHeaderParameters | undefined {
+function readHeader({ decodeProtectedHeader }: Jose, token: string): JWSHeaderParameters | undefined {
   try {
     return /^[\w-]+\.[\w-]+\.[\w-]*$/.test(token) ? decodeProtectedHeader(token) : undefined;
   } catch {
@@ -114,13 +133,16 @@ function readHeader(token: string): JWSHeaderParameters | undefined {
 }
 
 // jose's errors are not kept as causes: they carry the token's claims.
-function toRefusal(error: unknown): AuthError | AuthUnavailableError {
+function toRefusal({ errors }: Jose, error: unknown): AuthError | AuthUnavailableError {
   if (error instanceof AuthUnavailableError) return error;
   if (error instanceof errors.JWTExpired) return tokenError('token_expired', 'The token has expired.');
   if (error instanceof errors.JWTClaimValidationFailed) {
     const fault =
       error.reason === 'missing' ? 'is missing' : error.claim === 'nbf' ? 'is in the future' : 'is not accepted';
-    return tokenError('token_claim_invalid', `The ${error.claim} claim of the token ${fault}.`);
+    return tokenError(
+      'token_claim_invalid',
+      `The ${error.claim} ${error.claim === 'typ' ? 'header' : 'claim'} of the token ${fault}.`,
+    );
   }
   return tokenError('token_invalid', 'The token could not be verified.');
 }

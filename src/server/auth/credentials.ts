@@ -33,7 +33,7 @@ export const AUTH_RULES: Rules<AuthOptions<unknown, unknown>> = {
 export const REPEATED = Symbol('repeated');
 
 /** A header that may be sent once. `name` is in lower case. */
-export function singleHeader(req: IncomingMessage, name: string): string | typeof REPEATED | undefined {
+export function singleHeader(req: IncomingMessage, name: string): Credential {
   const value = req.headers[name];
   if (value === undefined) return undefined;
   // Node keeps the first Authorization and drops the rest. It joins other repeats with a comma, as proxies do.
@@ -41,12 +41,21 @@ export function singleHeader(req: IncomingMessage, name: string): string | typeo
   return repeated || typeof value !== 'string' ? REPEATED : value;
 }
 
+/** What a request holds in one place: a credential, more than one, or none. */
+export type Credential = string | typeof REPEATED | undefined;
+
 /** The token of `Authorization: Bearer`. Another scheme counts as no token. */
-export function bearerToken(req: IncomingMessage): string | typeof REPEATED | undefined {
-  const value = singleHeader(req, 'authorization');
+export function bearerToken(req: IncomingMessage): Credential {
+  return afterScheme(singleHeader(req, 'authorization'), 'bearer');
+}
+
+/** What follows a scheme in a header's value, or `undefined` if it has another. `scheme` is in lower case. */
+export function afterScheme(value: Credential, scheme: string): Credential {
   if (typeof value !== 'string') return value;
-  if (!/^bearer(?:[ \t]|$)/i.test(value)) return undefined;
-  return value.includes(', ') ? REPEATED : value.slice('bearer'.length).trim();
+  const separator = value[scheme.length] ?? ' ';
+  if (value.slice(0, scheme.length).toLowerCase() !== scheme || (separator !== ' ' && separator !== '\t'))
+    return undefined;
+  return value.includes(', ') ? REPEATED : value.slice(scheme.length).trim();
 }
 
 function timesSent({ rawHeaders = [] }: IncomingMessage, name: string): number {

@@ -1,10 +1,13 @@
+import type { IncomingMessage } from 'node:http';
 import { BEARER_CHALLENGE } from '../../auth/challenge.js';
+import { type Claims, type MappedTenant, type ToTenant, tenantFromClaims } from '../../auth/jwt/claims.js';
 import { JWT_RULES, type JwtOptions, resolveJwtOptions } from '../../auth/jwt/options.js';
-import { type Claims, TokenVerifier, tenantFromClaims, tokenError } from '../../auth/jwt/verifier.js';
-import { createTenant, type TenantInit } from '../../auth/tenant.js';
-import { type Awaitable, andThen, isThenable, type MaybePromise, withTimeout } from '../../core/async.js';
+import { TokenVerifier, tokenError } from '../../auth/jwt/verifier.js';
+import { createTenant } from '../../auth/tenant.js';
+import { cookieValues } from '../../codec/cookies.js';
+import { andThen, isThenable, type MaybePromise, withTimeout } from '../../core/async.js';
 import type { Tenant } from '../../core/context.js';
-import { AuthError, AuthUnavailableError, GatepackError } from '../../core/errors.js';
+import { AuthError, AuthUnavailableError, GatepackError, SetupError } from '../../core/errors.js';
 import { checkOptions, is } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import type { Binding, Gate } from '../binding.js';
@@ -13,80 +16,118 @@ import { stateOf } from '../state.js';
 import {
   AUTH_RULES,
   type AuthOptions,
+  afterScheme,
   allChallenges,
   bearerToken,
+  type Credential,
   publishAuthResult,
   REPEATED,
+  singleHeader,
 } from './credentials.js';
-
-type Mapped = TenantInit | null | undefined;
 
 export interface JwtAuthOptions<R, Handler> extends JwtOptions, AuthOptions<R, Handler> {
   /**
-   * Maps verified claims to a tenant, on every request. Return nothing to refuse the token.
-   * @default `companyId`, `orgId` and `projectId` (or in snake case), with `permissions`, `scope` or `scp`
+   * The header that brings the token. In any other than Authorization, "Bearer " may be left out.
+   * @default 'Authorization'
    */
-  toTenant?: (claims: Claims) => Awaitable<Mapped>;
+  header?: string;
+  /**
+   * A cookie that brings the token when the header does not. Browsers send cookies by themselves, so your app must
+   * then guard against cross-site request forgery.
+   */
+  cookie?: string;
 }
 
-const MISSING = 'No token was sent. Put it in the Authorization header, after "Bearer ".';
+const RULES = {
+  ...JWT_RULES,
+  ...AUTH_RULES,
+  header: is.headerName,
+  cookie: { ...is.headerName, expects: 'a cookie name' },
+};
 
 export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unknown>): Gate<R> {
-  checkOptions('jwtAuth', options, { ...JWT_RULES, ...AUTH_RULES, toTenant: is.function });
-  const { optional = false, toTenant = tenantFromClaims, onError } = options;
+  checkOptions('jwtAuth', options, RULES);
+  const { optional = false, header = 'Authorization', cookie, onError } = options;
   const settings = resolveJwtOptions(options);
   const verifier = new TokenVerifier(settings);
   const skips = compileSkip('jwtAuth', binding, options.skip);
-
-  function tenantOf(claims: Claims, reportFault: ErrorListener): MaybePromise<Tenant | GatepackError> {
-    const failed = (cause: unknown) => {
-      const error = new AuthUnavailableError('tenant_lookup_failed', 'The jwtAuth option toTenant failed.', cause);
-      reportFault(error);
-      return error;
-    };
-    try {
-      const mapped = toTenant(claims);
-      if (!isThenable(mapped)) return checked(mapped, claims);
-      return withTimeout(mapped, settings.timeoutMs, 'toTenant').then((found) => checked(found, claims), failed);
-    } catch (cause) {
-      return failed(cause);
-    }
-  }
+  const readToken = tokenReader(header.toLowerCase(), cookie);
+  const missing = `No token was sent. Put it in the ${header} header, after "Bearer "${cookie ? `, or in the cookie ${cookie}` : ''}.`;
 
   return (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
     if (state.tenant !== undefined || skips?.(request)) return undefined;
-    const token = bearerToken(req);
+    const conclude = (error?: GatepackError) => publishAuthResult('jwt', state, error);
+    const token = readToken(req);
     if (token === undefined) {
       state.challenge = allChallenges(state, BEARER_CHALLENGE);
-      return optional
-        ? undefined
-        : publishAuthResult('jwt', state, new AuthError('token_missing', MISSING, state.challenge));
+      return optional ? undefined : conclude(new AuthError('token_missing', missing, state.challenge));
     }
-    if (token === REPEATED)
-      return publishAuthResult('jwt', state, tokenError('token_multiple', 'More than one token was sent. Send one.'));
+    if (token === REPEATED) return conclude(tokenError('token_multiple', 'More than one token was sent. Send one.'));
 
     const reportFault: ErrorListener = (error) => report(error, onError ?? binding.errorListener(request));
     return andThen(verifier.verify(token, reportFault), (verdict) => {
-      if (verdict instanceof GatepackError) return publishAuthResult('jwt', state, verdict);
-      return andThen(tenantOf(verdict.claims, reportFault), (tenant) => {
-        if (tenant instanceof GatepackError) return publishAuthResult('jwt', state, tenant);
+      if (verdict instanceof GatepackError) return conclude(verdict);
+      const { claims, issuer } = verdict;
+      return andThen(tenantOf(claims, issuer.toTenant, settings.timeoutMs, reportFault), (tenant) => {
+        if (tenant instanceof GatepackError) return conclude(tenant);
         state.tenant = tenant;
-        state.claims = verdict.claims;
+        state.claims = claims;
         binding.setCaller(request, tenant, undefined);
-        return publishAuthResult('jwt', state);
+        return conclude();
       });
     });
   };
 }
 
-function checked(mapped: Mapped, claims: Claims): Tenant | AuthError {
-  if (mapped == null) return tokenError('token_tenant_missing', 'The token names no known company.');
+function tokenReader(header: string, cookie: string | undefined): (req: IncomingMessage) => Credential {
+  const fromOtherHeader = (req: IncomingMessage) => {
+    const value = singleHeader(req, header);
+    return afterScheme(value, 'bearer') ?? value;
+  };
+  const fromHeader = header === 'authorization' ? bearerToken : fromOtherHeader;
+  if (cookie === undefined) return fromHeader;
+  return (req) => {
+    const token = fromHeader(req);
+    if (token !== undefined) return token;
+    // Logging out often leaves the cookie there, empty. Of two that differ, a sibling domain may have planted one.
+    const [first, second] = new Set(cookieValues(req.headers.cookie, cookie).filter(Boolean));
+    return second === undefined ? first : REPEATED;
+  };
+}
+
+function tenantOf(
+  claims: Claims,
+  toTenant: ToTenant,
+  timeoutMs: number,
+  reportFault: ErrorListener,
+): MaybePromise<Tenant | GatepackError> {
+  const failed = (cause: unknown) => {
+    const error = new AuthUnavailableError('tenant_lookup_failed', 'The jwtAuth option toTenant failed.', cause);
+    reportFault(error);
+    return error;
+  };
+  const check = (mapped: MappedTenant | null | undefined) => {
+    if (mapped == null) return tokenError('token_tenant_missing', 'The token names no known company.');
+    try {
+      const { companyId, orgId, projectId, permissions: granted, subject = claims.sub } = mapped;
+      const permissions = typeof granted === 'string' ? granted.split(' ').filter(Boolean) : granted;
+      return createTenant({ companyId, orgId, projectId, permissions, subject });
+    } catch (error) {
+      const { message } = error as Error;
+      // Under the default mapping the token is at fault. Under the app's own, the app may well be.
+      if (toTenant !== tenantFromClaims)
+        reportFault(
+          new SetupError('invalid_setup', `jwtAuth: toTenant returned a tenant that is not valid: ${message}`),
+        );
+      return tokenError('token_tenant_missing', `The token names no usable tenant: ${message}`);
+    }
+  };
   try {
-    const { companyId, orgId, projectId, permissions, subject = claims.sub } = mapped;
-    return createTenant({ companyId, orgId, projectId, permissions, subject });
-  } catch (error) {
-    return tokenError('token_tenant_missing', `The token names no usable tenant: ${(error as Error).message}`);
+    const mapped = toTenant(claims);
+    return isThenable(mapped) ? withTimeout(mapped, timeoutMs, 'toTenant').then(check, failed) : check(mapped);
+  } catch (cause) {
+    return failed(cause);
   }
 }

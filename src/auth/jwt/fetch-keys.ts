@@ -1,0 +1,58 @@
+import { createPublicKey } from 'node:crypto';
+import type { JSONWebKeySet, JWK } from 'jose';
+import { isObject } from '../../core/options.js';
+import { quote } from '../../core/text.js';
+
+const MAX_BYTES = 1024 * 1024;
+const MAX_TIMEOUT_MS = 300_000;
+
+/** Fetches a provider's keys. No message quotes the query, the headers or the body, which may hold secrets. */
+export async function fetchKeys(
+  url: URL,
+  headers: Readonly<Record<string, string>>,
+  timeoutMs: number,
+): Promise<JSONWebKeySet> {
+  const response = await fetch(url, {
+    headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'gatepack', ...headers },
+    // Whoever can answer at another address could otherwise sign tokens, and would be sent our headers.
+    redirect: 'manual',
+    signal: AbortSignal.timeout(Math.ceil(Math.min(timeoutMs, MAX_TIMEOUT_MS))),
+  });
+  if (response.status === 200) return toKeySet(await readJson(response));
+  await response.body?.cancel();
+  const target = response.status >= 300 && response.status < 400 ? response.headers.get('location') : null;
+  if (target === null) throw new Error(`The provider answered ${response.status}.`);
+  const { origin = '', pathname = '' } = URL.parse(target, url.href) ?? {};
+  throw new Error(
+    `The provider answered with a ${response.status} redirect to ${quote(origin + pathname, 300)}, which is not followed. ` +
+      'If that address is right, give it as jwksUri.',
+  );
+}
+
+async function readJson(response: Response): Promise<unknown> {
+  const chunks: Uint8Array[] = [];
+  let size = 0;
+  for await (const chunk of response.body ?? []) {
+    size += chunk.length;
+    if (size > MAX_BYTES) throw new Error(`The answer has over ${MAX_BYTES} bytes.`);
+    chunks.push(chunk);
+  }
+  try {
+    return JSON.parse(new TextDecoder().decode(Buffer.concat(chunks)));
+  } catch {
+    throw new Error('The answer is not JSON.');
+  }
+}
+
+function toKeySet(published: unknown): JSONWebKeySet {
+  const fields = isObject(published) ? published : {};
+  if (Array.isArray(fields.keys)) return { keys: fields.keys };
+  if ('jwks_uri' in fields)
+    throw new Error("The answer is the provider's discovery document. Give its jwks_uri as jwksUri.");
+  // Firebase and Google publish an object with a certificate for each key id.
+  const entries = Object.entries(fields);
+  if (entries.length === 0 || !entries.every(([, pem]) => String(pem).startsWith('-----BEGIN ')))
+    throw new Error('The answer is neither a JWK Set nor a map of certificates.');
+  const toJwk = (pem: unknown) => createPublicKey(String(pem)).export({ format: 'jwk' }) as JWK;
+  return { keys: entries.map(([kid, pem]) => ({ ...toJwk(pem), kid })) };
+}
