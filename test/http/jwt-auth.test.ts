@@ -214,4 +214,26 @@ onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) 
     expect(() => jwtAuth({ key: { ...jwk, alg: 'ES256' } })).toThrow('alg does not fit');
     expect(() => jwtAuth({ key: { ...jwk, use: 'enc' } })).toThrow('not meant for signatures');
   });
+
+  test.each([false, true])(
+    'in Authorization, a key follows the scheme of our challenge (bearer: %s)',
+    async (asBearer) => {
+      const store = new MemoryKeyStore();
+      const { key } = await issueKey(store, { name: 'ci', companyId: 'keyed' });
+      const app = await serve([
+        apiKeyAuth(store, { header: 'Authorization', bearer: asBearer, optional: true }),
+        jwtAuth({ secret }),
+      ]);
+      const send = async (authorization) => {
+        const { json } = await app.get('/', { authorization });
+        return json.tenant?.companyId ?? json.code;
+      };
+      expect([
+        await send(`ApiKey ${key}`),
+        await send(`apikey  ${key}`),
+        await send(asBearer ? `Bearer ${key}` : key),
+      ]).toEqual(Array(3).fill('keyed'));
+      expect([await send('ApiKey'), await send((await signed()).authorization)]).toEqual(['api_key_empty', 'acme']);
+    },
+  );
 });

@@ -14,8 +14,10 @@ import { type RequestState, stateOf } from '../state.js';
 import {
   AUTH_RULES,
   type AuthOptions,
+  afterScheme,
   allChallenges,
   bearerToken,
+  type Credential,
   publishAuthResult,
   REPEATED,
   singleHeader,
@@ -109,20 +111,27 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
   };
 }
 
-function keyReader(
-  name: string,
-  bearer: boolean,
-  optional: boolean,
-): (req: IncomingMessage) => ReturnType<typeof singleHeader> {
+function keyReader(name: string, bearer: boolean, optional: boolean): (req: IncomingMessage) => Credential {
+  if (name === 'authorization') return (req) => keyInAuthorization(singleHeader(req, name), bearer, optional);
   if (!bearer) return (req) => singleHeader(req, name);
   return (req) => {
     const token = bearerToken(req);
-    const key = name === 'authorization' ? undefined : singleHeader(req, name);
+    const key = singleHeader(req, name);
     // A JWT beside a key, or ahead of `jwtAuth`, is not meant for us.
-    const isJwt = typeof token === 'string' && /^eyJ[\w-]*\.[\w-]+\.[\w-]*$/.test(token);
-    if (token === undefined || (isJwt && (optional || key !== undefined))) return key;
+    if (token === undefined || (isJwt(token) && (optional || key !== undefined))) return key;
     return key === undefined || key === token ? token : REPEATED;
   };
+}
+
+/** The key follows the scheme that our challenge names. Without `bearer`, it may also stand alone. */
+function keyInAuthorization(value: Credential, bearer: boolean, optional: boolean): Credential {
+  const token = afterScheme(value, 'bearer');
+  if (optional && isJwt(token)) return undefined;
+  return afterScheme(value, 'apikey') ?? (bearer ? token : value);
+}
+
+function isJwt(token: Credential): boolean {
+  return typeof token === 'string' && /^eyJ[\w-]*\.[\w-]+\.[\w-]*$/.test(token);
 }
 
 function markUsed(store: KeyLookup, id: string): void {
