@@ -52,6 +52,14 @@ export function requirePermission(...all: string[]): Middleware {
 }
 
 /**
+ * Lets in callers who hold at least one of these permissions.
+ * @example app.get('/orders', requireAnyPermission('orders:read', 'support'), listOrders);
+ */
+export function requireAnyPermission(...permissions: string[]): Middleware {
+  return toMiddleware(permissionGate(binding, permissions, 'any'));
+}
+
+/**
  * Lets in callers who belong to the company, organisation or project that the request names.
  * @example app.get('/companies/:company/orders', requireTenant({ companyId: 'company' }), listOrders);
  */

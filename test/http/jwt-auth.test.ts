@@ -20,7 +20,7 @@ import {
   signedBy,
 } from '../support/tokens.js';
 
-onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) => {
+onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, requireAnyPermission, getClaims }) => {
   test('claims become the same tenant that a key gives', async () => {
     const app = await serve([jwtAuth({ secret, ...expected })], (c) => ({
       ...c.tenant,
@@ -236,4 +236,17 @@ onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, getClaims }) 
       expect([await send('ApiKey'), await send((await signed()).authorization)]).toEqual(['api_key_empty', 'acme']);
     },
   );
+
+  test('requireAnyPermission needs one of its permissions', async () => {
+    const app = await serve([jwtAuth({ secret, optional: true }), requireAnyPermission('orders:read', 'support')]);
+    const send = async (scope) => app.get('/', await signed({ scope }));
+    expect([(await send('support')).status, (await send('orders:*')).status, (await app.get()).status]).toEqual([
+      200, 200, 401,
+    ]);
+    expect((await send('orders:write')).json).toMatchObject({
+      status: 403,
+      detail: 'This route needs the permission "orders:read" or "support".',
+    });
+    expect(() => requireAnyPermission()).toThrow('requireAnyPermission: name at least one');
+  });
 });

@@ -17,20 +17,31 @@ export type TenantMatch<R> = { [Field in Scope]?: string } | ((request: R) => { 
 /** For a request that no auth middleware has looked at. */
 const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
 
-export function permissionGate<R>(binding: Binding<R>, required: readonly string[]): Gate<R> {
-  for (const permission of required)
-    checkValue('requirePermission', 'each argument', permission, { ...PERMISSION_RULE, required: true });
-  if (required.length === 0) throw optionError('requirePermission', 'name at least one permission.');
-  const scope = required.join(' ');
+/** Lets in callers who hold all of the permissions or, with `needs: 'any'`, at least one. */
+export function permissionGate<R>(
+  binding: Binding<R>,
+  named: readonly string[],
+  needs: 'all' | 'any' = 'all',
+): Gate<R> {
+  const owner = needs === 'all' ? 'requirePermission' : 'requireAnyPermission';
+  for (const permission of named)
+    checkValue(owner, 'each argument', permission, { ...PERMISSION_RULE, required: true });
+  if (named.length === 0) throw optionError(owner, 'name at least one permission.');
+  // A challenge cannot say "or", and any one of the permissions would do.
+  const scope = (needs === 'all' ? named : named.slice(0, 1)).join(' ');
   const scopeChallenge = `${BEARER_CHALLENGE}, error="insufficient_scope"${/^[ !#-[\]-~]+$/.test(scope) ? `, scope="${scope}"` : ''}`;
 
   return (request) => {
     const { tenant, claims, challenge = ANY_CHALLENGE } = stateOf(binding.req(request));
     if (tenant === undefined) return unauthenticated(challenge);
-    const lacking = required.filter((permission) => !hasPermission(tenant, permission));
-    if (lacking.length === 0) return undefined;
-    const message = `This route needs the permission ${lacking.map((permission) => quote(permission)).join(' and ')}.`;
-    return new ForbiddenError('permission_denied', message, claims && { 'WWW-Authenticate': scopeChallenge });
+    const lacking = named.filter((permission) => !hasPermission(tenant, permission));
+    if (needs === 'all' ? lacking.length === 0 : lacking.length < named.length) return undefined;
+    const list = lacking.map((permission) => quote(permission)).join(needs === 'all' ? ' and ' : ' or ');
+    return new ForbiddenError(
+      'permission_denied',
+      `This route needs the permission ${list}.`,
+      claims && { 'WWW-Authenticate': scopeChallenge },
+    );
   };
 }
 
