@@ -30,6 +30,8 @@ export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> 
   path: (req) => req.baseUrl + req.path,
   mountPath: (req) => req.baseUrl,
   ip: (req) => req.ip,
+  blindTrust: ({ app }) =>
+    app?.get('trust proxy') === true ? { app, remedy: "Set 'trust proxy' to the number of your proxies." } : undefined,
   params: (req) => req.params,
   body: (req) => req.body,
   setBody(req, body) {

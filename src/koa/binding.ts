@@ -31,6 +31,10 @@ export const binding: Binding<Context> = {
   path: (ctx) => mountPrefix(ctx) + ctx.path,
   mountPath: mountPrefix,
   ip: (ctx) => ctx.ip,
+  blindTrust: ({ app }) =>
+    app.proxy && !(app.maxIpsCount > 0) && /^x-forwarded-for$/i.test(app.proxyIpHeader)
+      ? { app, remedy: 'Set app.maxIpsCount to the number of your proxies.' }
+      : undefined,
   params: (ctx) => ctx.params,
   body: (ctx) => ctx.request.body,
   setBody(ctx, body) {

@@ -15,6 +15,8 @@ export interface Binding<R> {
   mountPath(request: R): string;
   /** The client's address, by the app's own trust in proxies. */
   ip(request: R): string | undefined;
+  /** Set if the app takes a caller's own word for that address. */
+  blindTrust(request: R): BlindTrust | undefined;
   params(request: R): Record<string, unknown> | undefined;
   body(request: R): unknown;
   setBody(request: R, body: unknown): void;
@@ -22,6 +24,12 @@ export interface Binding<R> {
   setCaller(request: R, tenant: Tenant, apiKey: ApiKey | undefined): void;
   /** The app's own place for errors that are not thrown, if it has one. */
   errorListener(request: R): ErrorListener | undefined;
+}
+
+export interface BlindTrust {
+  readonly app: object;
+  /** The setting that the app should use. */
+  readonly remedy: string;
 }
 
 /** The refusal to send, or `undefined` to let the request go on. */

@@ -1,8 +1,9 @@
 import { hash } from 'node:crypto';
-import { isIPv6 } from 'node:net';
+import { isIPv4, isIPv6 } from 'node:net';
 import type { Tenant } from '../core/context.js';
 import { checkValue, is, secret } from '../core/options.js';
-import type { Binding } from './binding.js';
+import { warn } from '../core/report.js';
+import type { Binding, BlindTrust } from './binding.js';
 import { stateOf } from './state.js';
 
 /** Whose requests count together. One with no tenant, or for which the function has no id, counts by its address. */
@@ -13,7 +14,10 @@ export const BY_RULE = is.either(is.oneOf('company', 'key'), is.function);
 const ID_RULE = secret(is.either(is.matching('a string', /^/), is.number('a number', Number.isFinite)));
 
 export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> = 'company'): (request: R) => string {
-  const byAddress = (request: R) => `ip:${networkOf(binding.ip(request) ?? '')}`;
+  const byAddress = (request: R) => {
+    warnOfBlindTrust(owner, binding.blindTrust(request));
+    return `ip:${networkOf(binding.ip(request) ?? '')}`;
+  };
   if (typeof by !== 'function') {
     return (request) => {
       const { tenant } = stateOf(binding.req(request));
@@ -34,13 +38,42 @@ function idOf({ companyId, apiKeyId, subject }: Tenant, by: 'company' | 'key'): 
   return `${apiKeyId === undefined ? 'subject' : 'key'}:${companyId.length}:${companyId}:${apiKeyId ?? subject}`;
 }
 
-/** One IPv6 client commonly has a whole /64 to choose from. */
-function networkOf(address: string): string {
-  if (!isIPv6(address) || address.includes('.')) return address.replace(/^::ffff:/i, '').slice(0, 64);
-  const [head = [], tail = []] = address.split('::').map((half) => half.split(':').filter(Boolean));
-  const groups = [...head, ...Array<string>(8 - head.length - tail.length).fill('0'), ...tail];
+const warned = new WeakSet<object>();
+
+function warnOfBlindTrust(owner: string, trust: BlindTrust | undefined): void {
+  if (trust === undefined || warned.has(trust.app)) return;
+  warned.add(trust.app);
+  warn(
+    `${owner} counts by address, and this app trusts every entry of X-Forwarded-For, so a caller can choose its own. ${trust.remedy}`,
+  );
+}
+
+/** What one client cannot change about its address. Text that is no address counts as one shared address. */
+function networkOf(given: string): string {
+  // Some proxies add the client's port, which differs for each connection.
+  const address = isIPv4(given) || isIPv6(given) ? given : given.replace(/:\d+$/, '').replace(/^\[(.*)\]$/, '$1');
+  if (!isIPv6(address)) return isIPv4(address) ? address : '';
+  const groups = groupsOf(address);
+  const [high = 0, low = 0] = groups.slice(6);
+  const isMappedIPv4 = groups.slice(0, 6).join() === '0,0,0,0,0,65535';
+  if (isMappedIPv4) return [high >> 8, high & 255, low >> 8, low & 255].join('.');
+  // One IPv6 client commonly has a whole /64 to choose from.
   return groups
     .slice(0, 4)
-    .map((group) => Number.parseInt(group, 16).toString(16))
+    .map((group) => group.toString(16))
     .join(':');
+}
+
+/** The eight numbers of a valid IPv6 address. */
+function groupsOf(address: string): number[] {
+  const toGroups = (part: string) => {
+    if (!part.includes('.')) return Number.parseInt(part, 16);
+    const [a = 0, b = 0, c = 0, d = 0] = part.split('.').map(Number);
+    return [a * 256 + b, c * 256 + d];
+  };
+  const [head = [], tail = []] = address
+    .replace(/%.*/, '')
+    .split('::')
+    .map((half) => half.split(':').filter(Boolean).flatMap(toGroups));
+  return [...head, ...Array<number>(8 - head.length - tail.length).fill(0), ...tail];
 }
