@@ -4,7 +4,7 @@ import type { ClientOptions } from '../client/options.js';
 import { checkOptions, checkValue, is, isObject } from '../core/options.js';
 import type { BreakerOptions } from '../resilience/breaker/options.js';
 import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
-import type { RateOptions } from '../server/rate-limit/gate.js';
+import type { RateOptions } from '../server/rate-limit/options.js';
 import type { InputOptions } from '../server/validate-input/options.js';
 import { applyEnvironment } from './environment.js';
 import { readConfigFile } from './file.js';

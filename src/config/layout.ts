@@ -7,7 +7,7 @@ import {
   exponentialBackoff,
   linearBackoff,
 } from '../resilience/retry/backoff.js';
-import { POLICY_NAME_RULE } from '../server/rate-limit/gate.js';
+import { POLICY_NAME_RULE } from '../server/rate-limit/options.js';
 import {
   boolean,
   duration,
@@ -191,6 +191,7 @@ export const LAYOUT = group({
     burst: count,
     by,
     cost: number(0),
+    block: span,
     name: textThat(POLICY_NAME_RULE),
     headers: oneOf('standard', 'legacy', 'both', false),
     onStoreError: oneOf('local', 'allow', 'deny'),

@@ -10,7 +10,8 @@ import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError, endWithProblem } from '../server/http/refusal.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
-import { type RateOptions, rateGate } from '../server/rate-limit/gate.js';
+import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
+import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
@@ -90,8 +91,9 @@ export function circuitBreaker<On extends FallbackReason = 'open'>(
  * Limits how often each caller may call. Mount it after auth.
  * @example app.use(rateLimit({ limit: 600, windowMs: 60_000 }));
  */
-export function rateLimit(options: RateLimitOptions): Middleware {
-  return toMiddleware(rateGate<Request>(binding, options), options.onReject);
+export function rateLimit(options: RateLimitOptions): Middleware & RateControls<Express.Request> {
+  const { gate, reset } = rateGate<Request>(binding, options);
+  return Object.assign(toMiddleware(gate, options.onReject), { reset } as RateControls<Express.Request>);
 }
 
 /**

@@ -10,7 +10,8 @@ import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
-import { type RateOptions, rateGate } from '../server/rate-limit/gate.js';
+import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
+import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
 import { stateOf } from '../server/state.js';
 import { inputGate } from '../server/validate-input/gate.js';
@@ -101,8 +102,9 @@ export function circuitBreaker<On extends FallbackReason = 'open'>(
  * Limits how often each caller may call. Mount it after auth.
  * @example app.use(rateLimit({ limit: 600, windowMs: 60_000 }));
  */
-export function rateLimit(options: RateLimitOptions): Middleware {
-  return toMiddleware(rateGate<Context>(binding, options), options.onReject);
+export function rateLimit(options: RateLimitOptions): Middleware & RateControls<Pick<Context, 'req' | 'res'>> {
+  const { gate, reset } = rateGate<Context>(binding, options);
+  return Object.assign(toMiddleware(gate, options.onReject), { reset } as RateControls<Pick<Context, 'req' | 'res'>>);
 }
 
 /**

@@ -23,12 +23,18 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
   const { by, onReject: _, ...limits } = options;
   const limiter = new ConcurrencyLimiter(limits);
   const callerOf = callerIdReader('concurrencyLimit', binding, by);
+  const holders = new WeakSet<object>();
 
   return (request) => {
     const req = binding.req(request);
+    // A request that waited for a second slot while it held one could wait for itself.
+    if (holders.has(req)) return undefined;
     const res = binding.res(request);
     const hold = (release: Release): Verdict => {
-      if (!isFinished(req, res)) return void onFinished(req, res, release);
+      if (!isFinished(req, res)) {
+        holders.add(req);
+        return void onFinished(req, res, release);
+      }
       release();
       return new ClientGoneError();
     };

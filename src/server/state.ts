@@ -24,6 +24,9 @@ export class RequestState implements RequestContext {
   query: Validated | undefined;
   params: Validated | undefined;
 
+  /** What the limiters that the request has passed have counted. */
+  charges: Charge[] | undefined;
+
   /** Whether the answer is one of the pack's own refusals. */
   refused = false;
   thrown: { error: unknown } | undefined;
@@ -33,6 +36,14 @@ export class RequestState implements RequestContext {
   onEscapedError: ((error: unknown) => void) | undefined;
   controller: AbortController | undefined;
   abortReason: Error | undefined;
+}
+
+export interface Charge {
+  readonly limiter: object;
+  readonly key: string;
+  /** Once this is set, `giveBack` does nothing. */
+  settled: boolean;
+  giveBack(): void;
 }
 
 export interface Validated {

@@ -4,7 +4,7 @@ import { RedisRateLimitStore } from 'gatepack/redis';
 import { describe, expect, test } from 'vitest';
 import { fuzz } from '../support/fuzz.js';
 import { REDIS_CLIENTS, uniqueName, withRedis } from '../support/needs.js';
-import { eventually, fakeClock } from '../support/time.js';
+import { eventually, fakeClock, sleep } from '../support/time.js';
 
 const MONTH = 30 * 86_400_000;
 const monthly = (limit) => ({ limit, windowMs: MONTH, burst: limit });
@@ -35,6 +35,36 @@ function rateStoreContract(open) {
     const store = await open();
     const quota = { limit: 1, windowMs: 50, burst: 1 };
     await store.take('a', quota, 1);
+    await eventually(async () => expect((await store.take('a', quota, 1)).allowed).toBe(true));
+  });
+
+  test('a refund never overfills a bucket, and a reset fills it', async () => {
+    const store = await open();
+    const left = async (cost) => Math.floor((await store.take('a', monthly(10), cost)).remaining);
+    await store.refund('a', monthly(10), 5);
+    expect(await left(7)).toBe(3);
+    await store.refund('a', monthly(10), 2);
+    expect(await left(0)).toBe(5);
+    await store.refund('a', monthly(10), 9);
+    expect(await left(10)).toBe(0);
+    await store.reset('a');
+    expect(await left(1)).toBe(9);
+  });
+
+  test('a lock outlasts the refill, is not lengthened, survives a refund, and ends', async () => {
+    const store = await open();
+    const quota = { limit: 1, windowMs: MONTH, burst: 1, blockMs: 60_000 };
+    await store.take('a', quota, 1);
+    expect(await store.take('a', quota, 1)).toMatchObject({ allowed: false, blockedMs: expect.closeTo(60_000, 0) });
+    await store.refund('a', quota, 1);
+    await sleep(20);
+    const later = await store.take('a', quota, 1);
+    expect([later.allowed, later.blockedMs < 59_990]).toEqual([false, true]);
+    await store.reset('a');
+    expect((await store.take('a', quota, 1)).allowed).toBe(true);
+
+    await store.take('a', { ...quota, blockMs: 50 }, 1);
+    await store.refund('a', quota, 1);
     await eventually(async () => expect((await store.take('a', quota, 1)).allowed).toBe(true));
   });
 

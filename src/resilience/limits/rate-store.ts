@@ -8,21 +8,31 @@ export interface RateLimitQuota {
   readonly limit: number;
   readonly windowMs: number;
   readonly burst: number;
+  /** If it is set, a refusal locks the bucket for this long. Refusals during the lock do not lengthen it. */
+  readonly blockMs?: number;
 }
 
 export interface RateLimitResult {
   readonly allowed: boolean;
   /** The tokens that are left, with their fraction. */
   readonly remaining: number;
+  /** What is left of a lock, if there is one. */
+  readonly blockedMs?: number;
 }
 
+/** `take` is enough for a plain limit. `charge`, `blockMs` and `reset` need a store that has all three methods. */
 export interface RateLimitStore {
   /** Takes `cost` tokens from a bucket if it has them, and none if it has not. */
   take(key: string, quota: RateLimitQuota, cost: number): Awaitable<RateLimitResult>;
+  /** Puts tokens back, up to a full bucket. A lock stays. */
+  refund?(key: string, quota: RateLimitQuota, cost: number): Awaitable<unknown>;
+  /** Fills a bucket, and ends its lock. */
+  reset?(key: string): Awaitable<unknown>;
 }
 
 class Bucket extends TokenBucket {
   refused = false;
+  blockedUntil = -Infinity;
 }
 
 const SWEEP_PAUSE_MS = 1000;
@@ -53,8 +63,22 @@ export class MemoryRateLimitStore implements RateLimitStore {
     bucket.tokens += quota.burst - bucket.rate.burst;
     bucket.rate = quota;
     bucket.refill(now);
-    bucket.refused = !bucket.tryTake(cost);
-    return { allowed: !bucket.refused, remaining: Math.max(0, bucket.tokens) };
+    const wasBlocked = now < bucket.blockedUntil;
+    bucket.refused = wasBlocked || !bucket.tryTake(cost);
+    // Newcomers who share a bucket must not lock each other out.
+    if (bucket.refused && !wasBlocked && quota.blockMs !== undefined && this.#buckets.has(key))
+      bucket.blockedUntil = now + quota.blockMs;
+    const result = { allowed: !bucket.refused, remaining: Math.max(0, bucket.tokens) };
+    return now < bucket.blockedUntil ? { ...result, blockedMs: bucket.blockedUntil - now } : result;
+  }
+
+  refund(key: string, _quota: RateLimitQuota, cost: number): void {
+    const bucket = this.#buckets.get(key);
+    if (bucket !== undefined) bucket.tokens += cost;
+  }
+
+  reset(key: string): void {
+    this.#buckets.delete(key);
   }
 
   #add(key: string, quota: RateLimitQuota, now: number): Bucket {
@@ -72,6 +96,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
     for (const [key, bucket] of this.#buckets) {
       const { burst } = bucket.rate;
       const used = burst - bucket.refill(now);
+      if (now < bucket.blockedUntil) continue;
       if (used === 0 || !(bucket.refused || used > burst - 1)) spare.push({ key, share: used / burst });
     }
     const wanted = Math.ceil(this.#maxKeys / 4);

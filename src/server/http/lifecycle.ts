@@ -32,11 +32,27 @@ export function onFinished(req: IncomingMessage, res: ServerResponse, callback: 
   // Lambda's adapters have no connection, so they emit `finish` and never `close`.
   res.on('finish', callback);
   res.on('close', callback);
-  if (!(res instanceof Stream)) afterEnd(res, callback);
+  if (isMock(res)) afterEnd(res, callback);
   // A pipelined response that is waiting its turn has no socket, and gets no event if the client leaves.
   if (res.socket !== null) return;
   const waiting = pipelined(req.socket).add(callback);
   res.on('close', () => waiting.delete(callback));
+}
+
+/** Calls back once with the status of the answer: before its head is written or, on a mock, when it has ended. */
+export function onStatus(req: IncomingMessage, res: ServerResponse, callback: (status: number) => void): void {
+  let known = false;
+  const once = (status: number) => {
+    if (known) return;
+    known = true;
+    callback(status);
+  };
+  onHead(res, once);
+  if (isMock(res)) onFinished(req, res, () => once(res.statusCode));
+}
+
+function isMock(res: object): boolean {
+  return !(res instanceof Stream);
 }
 
 /** A response from node-mocks-http may emit no events at all. */

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { ClientGoneError, type GatepackError } from '../../core/errors.js';
+import { ClientGoneError, type GatepackError, LimitError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
 import type { Verdict } from '../binding.js';
@@ -26,7 +26,10 @@ const CLIENT_GONE = 499;
 
 /** Marks the request as refused by the pack, then does as {@link beginError}. */
 export function beginRefusal(req: IncomingMessage, res: ServerResponse, error: GatepackError): boolean {
-  stateOf(req).refused = true;
+  const state = stateOf(req);
+  state.refused = true;
+  // A request that one limit refuses must not use up the others.
+  if (error instanceof LimitError) for (const charge of state.charges ?? []) charge.giveBack();
   // Too late for a status. Nothing else would end this answer, and it must not pass for a whole one.
   if (res.headersSent && !res.writableEnded) res.destroy();
   return beginError(req, res, error);

@@ -3,17 +3,36 @@ import type { RateLimitQuota, RateLimitResult, RateLimitStore } from '../../resi
 import { TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
 import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
 
-// Format 1: "<tokens used> <when, in ms>". A bucket expires when it would be full again. A refusal writes nothing.
-const TAKE = script(`${LUA_NOW}
-local rate, burst, cost = ARGV[1] / ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
-local used, at = string.match(redis.call('GET', KEYS[1]) or '0 0', '^(%S+) (%S+)$')
+// Format 1: "<tokens used> <when, in ms>". A bucket with blockMs, which has a key of its own, adds " <locked until>".
+// A bucket expires when it would be full and unlocked again.
+const LUA_BUCKET = `${LUA_NOW}
+local rate, burst, cost, blockMs = ARGV[1] / ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
+local used, at, lockedUntil = string.match(redis.call('GET', KEYS[1]) or '0 0', '^(%S+) (%S+) ?(%S*)$')
 used = math.max(0, used - math.max(0, now - at) * rate)
-local allowed = used + cost <= burst + ${TOKEN_SLACK}
+local lockedMs = math.max(0, (tonumber(lockedUntil) or 0) - now)
+local function save()
+  local value = string.format('%.17g %.3f', used, now)
+  if lockedMs > 0 then value = value .. string.format(' %.3f', now + lockedMs) end
+  redis.call('SET', KEYS[1], value, 'PX', string.format('%.0f', math.max(used / rate, lockedMs) + 1000))
+end`;
+
+const TAKE = script(`${LUA_BUCKET}
+local allowed = lockedMs == 0 and used + cost <= burst + ${TOKEN_SLACK}
 if allowed then
   used = used + cost
-  redis.call('SET', KEYS[1], string.format('%.17g %.3f', used, now), 'PX', string.format('%.0f', used / rate + 1000))
+  save()
+elseif lockedMs == 0 and blockMs > 0 then
+  lockedMs = blockMs
+  save()
 end
-return string.format('%d %.17g', allowed and 1 or 0, math.max(0, burst - used))`);
+return string.format('%d %.17g %.3f', allowed and 1 or 0, math.max(0, burst - used), lockedMs)`);
+
+const REFUND = script(`${LUA_BUCKET}
+if used == 0 then return end
+used = math.max(0, used - cost)
+save()`);
+
+const RESET = script(`redis.call('DEL', KEYS[1])`);
 
 /** Rate limits that a whole fleet shares, exactly, at one round trip for each request. */
 export class RedisRateLimitStore implements RateLimitStore {
@@ -27,9 +46,21 @@ export class RedisRateLimitStore implements RateLimitStore {
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}rate:v1:`;
   }
 
-  async take(key: string, { limit, windowMs, burst }: RateLimitQuota, cost: number): Promise<RateLimitResult> {
-    const reply = await this.#connection.run(TAKE, this.#prefix + key, [limit, windowMs, burst, cost].map(String));
-    const [allowed, remaining] = String(reply).split(' ');
-    return { allowed: allowed === '1', remaining: Number(remaining) };
+  async take(key: string, quota: RateLimitQuota, cost: number): Promise<RateLimitResult> {
+    const reply = await this.#connection.run(TAKE, this.#prefix + key, argumentsOf(quota, cost));
+    const [allowed, remaining, blockedMs] = String(reply).split(' ').map(Number) as [number, number, number];
+    return { allowed: allowed === 1, remaining, ...(blockedMs > 0 && { blockedMs }) };
   }
+
+  async refund(key: string, quota: RateLimitQuota, cost: number): Promise<void> {
+    await this.#connection.run(REFUND, this.#prefix + key, argumentsOf(quota, cost));
+  }
+
+  async reset(key: string): Promise<void> {
+    await this.#connection.run(RESET, this.#prefix + key, []);
+  }
+}
+
+function argumentsOf({ limit, windowMs, burst, blockMs = 0 }: RateLimitQuota, cost: number): string[] {
+  return [limit, windowMs, burst, cost, blockMs].map(String);
 }
