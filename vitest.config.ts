@@ -14,6 +14,7 @@ export default defineConfig({
   },
   test: {
     include: ['test/**/*.test.ts'],
+    exclude: ['test/package/consumers/**'],
     globalSetup: 'test/support/setup.ts',
     testTimeout: 20_000,
     hookTimeout: 60_000,

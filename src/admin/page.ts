@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
+import { PAGE_FILES } from './page-files.js';
 
 export interface Reply {
   readonly headers: Record<string, string>;
@@ -10,10 +10,7 @@ export const PRIVATE = { 'Cache-Control': 'no-store', 'X-Content-Type-Options': 
 
 /** The page as one document that holds no data. Its policy allows its own script and styles, by hash, and no others. */
 export function buildPage(keyHeader: string): Reply {
-  // A browser hashes the text after it has turned CRLF into LF.
-  const read = (name: string) =>
-    readFileSync(new URL(`page/${name}`, import.meta.url), 'utf8').replaceAll('\r\n', '\n');
-  const [script, styles] = [read('status.js'), read('status.css')];
+  const { html, script, styles } = PAGE_FILES;
   const source = (text: string) => `'sha256-${hash('sha256', text, 'base64')}'`;
   const policy = [
     "default-src 'none'",
@@ -26,7 +23,7 @@ export function buildPage(keyHeader: string): Reply {
     "frame-ancestors 'none'",
     "require-trusted-types-for 'script'",
   ];
-  const body = read('index.html')
+  const body = html
     .replace('X-API-Key', () => keyHeader.replaceAll('&', '&amp;'))
     .replace(/<link rel="stylesheet"[^>]*>/, () => `<style>${styles}</style>`)
     .replace(/<script [^>]*>/, () => `<script type="module">${script}`);

@@ -53,6 +53,7 @@ const KINDS = [
 
 /** There was no answer, or not a whole one. */
 export class NetworkError extends DownstreamError<'network_error'> {
+  override name = 'NetworkError';
   readonly kind: (typeof KINDS)[number][0];
   /** False if it is certain that nothing reached the downstream. */
   readonly sent: boolean;
@@ -67,6 +68,8 @@ export class NetworkError extends DownstreamError<'network_error'> {
 }
 
 export class ResponseTooLargeError extends DownstreamError<'response_too_large'> {
+  override name = 'ResponseTooLargeError';
+
   constructor(request: SentRequest, maxBytes: number) {
     super(
       'response_too_large',
@@ -78,6 +81,8 @@ export class ResponseTooLargeError extends DownstreamError<'response_too_large'>
 
 /** No token could be had, so the call was not made. */
 export class TokenError extends DownstreamError<'token_unavailable'> {
+  override name = 'TokenError';
+
   constructor(request: SentRequest, cause: unknown) {
     const { status = 502, headers = {} } = cause instanceof GatepackError && cause.status > 502 ? cause : {};
     super('token_unavailable', 'No access token could be had.', request, { status, headers, cause });
@@ -86,6 +91,7 @@ export class TokenError extends DownstreamError<'token_unavailable'> {
 
 /** Code of yours threw during a call: a hook, a callback or a body's stream. It is never retried. */
 export class HookError extends GatepackError<'hook_failed'> {
+  override name = 'HookError';
   readonly hook: string;
 
   constructor(request: SentRequest, hook: string, cause: unknown) {

@@ -149,6 +149,7 @@ export class ClientResponse<Data = unknown> {
 export class InvalidResponseError extends DownstreamError<
   'invalid_response' | 'invalid_redirect' | 'too_many_redirects'
 > {
+  override name = 'InvalidResponseError';
   declare readonly response: ClientResponse | undefined;
   /** Where it breaks the schema, if that is the trouble. */
   readonly errors: readonly SchemaFault[] | undefined;

@@ -9,6 +9,7 @@ const OUR_STATUS: Record<number, number> = { 408: 504, 429: 503, 503: 503, 504: 
 
 /** The downstream answered with 400 or more. `status` is ours, 502 to 504; its own is `response.status`. */
 export class HttpStatusError extends DownstreamError<'http_status'> {
+  override name = 'HttpStatusError';
   declare readonly response: ClientResponse;
   readonly retryAfterMs: number | undefined;
 

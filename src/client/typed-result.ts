@@ -1,5 +1,6 @@
 import { Lru } from '../core/lru.js';
 import { printable } from '../core/text.js';
+import { compileSchema } from '../validation/compile-schema.js';
 import { isStandard, MAX_FAULTS, type Schema, type SchemaCheck, standardCheck } from '../validation/schema.js';
 import type { CallOptions } from './options.js';
 import type { ClientRequest } from './request.js';
@@ -21,7 +22,7 @@ export function schemaFor(
 
 /** Sets `response.data`. An error's body that does not fit is passed over, since its status matters more. */
 export async function applySchema(schema: Schema, request: ClientRequest, response: ClientResponse): Promise<void> {
-  const check = await checkFor(schema);
+  const check = checkFor(schema);
   try {
     const result = await check(await response.json());
     if (result.faults !== undefined) {
@@ -41,14 +42,12 @@ export async function applySchema(schema: Schema, request: ClientRequest, respon
   }
 }
 
-async function checkFor(schema: Schema): Promise<SchemaCheck> {
+function checkFor(schema: Schema): SchemaCheck {
   if (isStandard(schema)) return standardCheck(schema);
   const text = JSON.stringify(schema);
   const known = compiled.get(text);
   if (known !== undefined) return known;
-  // Loaded on first use, so that a client with no JSON Schema never loads ajv.
-  const { compileSchema } = await import('../validation/compile-schema.js');
-  const check = compiled.get(text) ?? compileSchema('The client', 'schema', schema);
+  const check = compileSchema('The client', 'schema', schema);
   compiled.set(text, check);
   return check;
 }

@@ -37,7 +37,8 @@ export class GatepackError<Code extends string = string> extends Error {
     const untraced = init.trace === false && Reflect.set(Error, 'stackTraceLimit', 0);
     super(message, init.cause === undefined ? undefined : { cause: init.cause });
     if (untraced) Error.stackTraceLimit = limit;
-    this.name = new.target.name;
+    // The pack's own subclasses spell their names out, because bundlers rename classes.
+    this.name = new.target === GatepackError ? 'GatepackError' : new.target.name;
     this.code = code;
     this.status = init.status;
     this.headers = init.headers ?? {};
@@ -61,6 +62,8 @@ export function retryHeaders(ms: number): Record<string, string> {
 export class SetupError extends GatepackError<
   'invalid_option' | 'invalid_setup' | 'invalid_config' | 'header_missing' | 'client_closed'
 > {
+  override name = 'SetupError';
+
   constructor(code: SetupError['code'], message: string, cause?: unknown) {
     super(code, message, { status: 500, cause });
   }
@@ -86,6 +89,8 @@ export type AuthErrorCode =
 
 /** 401: the caller is not known. */
 export class AuthError extends GatepackError<AuthErrorCode> {
+  override name = 'AuthError';
+
   constructor(code: AuthErrorCode, message: string, challenge: string) {
     super(code, message, { status: 401, headers: { 'WWW-Authenticate': challenge }, trace: false });
   }
@@ -93,6 +98,8 @@ export class AuthError extends GatepackError<AuthErrorCode> {
 
 /** 403: the caller is known, and may not do this. */
 export class ForbiddenError extends GatepackError<'permission_denied' | 'tenant_mismatch'> {
+  override name = 'ForbiddenError';
+
   constructor(code: ForbiddenError['code'], message: string, headers?: Record<string, string>) {
     super(code, message, { status: 403, headers, trace: false });
   }
@@ -102,6 +109,8 @@ export class ForbiddenError extends GatepackError<'permission_denied' | 'tenant_
 export class AuthUnavailableError extends GatepackError<
   'key_store_unavailable' | 'jwks_unavailable' | 'tenant_lookup_failed'
 > {
+  override name = 'AuthUnavailableError';
+
   constructor(code: AuthUnavailableError['code'], message: string, cause: unknown) {
     const detail = 'Credentials cannot be checked at the moment. Try again shortly.';
     super(code, message, { status: 503, headers: retryHeaders(1000), cause, detail });
@@ -112,6 +121,8 @@ const KEY_STATUS = { key_not_found: 404, key_exists: 409, key_not_rotatable: 409
 
 /** A change to a key that its store cannot make. */
 export class KeyError extends GatepackError<keyof typeof KEY_STATUS> {
+  override name = 'KeyError';
+
   constructor(code: KeyError['code'], message: string) {
     super(code, message, { status: KEY_STATUS[code] });
   }
@@ -144,6 +155,7 @@ export interface Place {
 
 /** 400, 408, 413 or 415: the body could not be read as it was meant. */
 export class InputError extends GatepackError<keyof typeof INPUT_STATUS> {
+  override name = 'InputError';
   readonly place: Place | undefined;
 
   constructor(code: InputError['code'], message: string, more?: { place?: Place; headers?: Record<string, string> }) {
@@ -163,6 +175,7 @@ export interface SchemaFault {
 
 /** 422: the input was read, and breaks its schema. */
 export class SchemaError extends GatepackError<'validation_failed'> {
+  override name = 'SchemaError';
   readonly errors: readonly SchemaFault[];
 
   constructor(message: string, errors: readonly SchemaFault[]) {
@@ -173,6 +186,7 @@ export class SchemaError extends GatepackError<'validation_failed'> {
 
 /** 503: a circuit refused the call, which was not made. */
 export class CircuitOpenError extends GatepackError<'circuit_open'> {
+  override name = 'CircuitOpenError';
   /** The breaker's name. It may name an internal host, so the caller is not told. */
   readonly circuit: string;
   readonly retryAfterMs: number;
@@ -200,6 +214,7 @@ const LIMIT_STATUS = {
 
 /** 429 if the caller is over its share, 503 if the service is. */
 export class LimitError extends GatepackError<keyof typeof LIMIT_STATUS> {
+  override name = 'LimitError';
   /** `undefined` if no wait would help. */
   readonly retryAfterMs: number | undefined;
 
@@ -214,6 +229,8 @@ export class LimitError extends GatepackError<keyof typeof LIMIT_STATUS> {
 export class StoreError extends GatepackError<
   'store_failed' | 'store_not_found' | 'store_not_migrated' | 'store_too_new' | 'store_driver_missing'
 > {
+  override name = 'StoreError';
+
   constructor(code: StoreError['code'], message: string, cause?: unknown) {
     super(code, message, { status: 503, cause, trace: code !== 'store_failed' });
   }
@@ -221,6 +238,7 @@ export class StoreError extends GatepackError<
 
 /** 504: a call ran past its time limit. */
 export class TimeoutError extends GatepackError<'timeout'> {
+  override name = 'TimeoutError';
   readonly timeoutMs: number;
 
   constructor(what: string, timeoutMs: number) {
@@ -235,6 +253,8 @@ export class TimeoutError extends GatepackError<'timeout'> {
 
 /** The reason on a request's signal once its client has left. Nobody is there to receive the status. */
 export class ClientGoneError extends GatepackError<'client_gone'> {
+  override name = 'ClientGoneError';
+
   constructor() {
     super('client_gone', 'The client closed the connection before it had the answer.', { status: 400, trace: false });
   }
@@ -242,6 +262,8 @@ export class ClientGoneError extends GatepackError<'client_gone'> {
 
 /** Reported, never thrown: a callback of the app's failed where no caller could receive the error. */
 export class CallbackError extends GatepackError<'callback_failed'> {
+  override name = 'CallbackError';
+
   constructor(callback: string, cause: unknown) {
     super('callback_failed', `${callback} threw.`, { status: 500, cause });
   }

@@ -1,9 +1,7 @@
-import { Ajv, type AnySchema, type ErrorObject, type Options, type ValidateFunction } from 'ajv';
-import { Ajv2019 } from 'ajv/dist/2019.js';
-import { Ajv2020 } from 'ajv/dist/2020.js';
-import formats from 'ajv-formats';
+import type { Ajv, AnySchema, ErrorObject, Options, ValidateFunction } from 'ajv';
 import { isObject } from '../core/options.js';
 import { MULTIPLE_OF, UNIQUE_ITEMS } from './keywords.js';
+import { loadDraft7, loadDraft2019, loadDraft2020, loadFormats } from './load-ajv.cjs';
 
 /** Returns ajv's errors for a value, or `undefined` if it has none. */
 export type AjvCheck = (value: unknown) => ErrorObject[] | undefined;
@@ -16,9 +14,9 @@ interface Kind {
 }
 
 const DIALECTS = new Map([
-  ['draft-07', Ajv],
-  ['draft/2019-09', Ajv2019],
-  ['draft/2020-12', Ajv2020],
+  ['draft-07', loadDraft7],
+  ['draft/2019-09', loadDraft2019],
+  ['draft/2020-12', loadDraft2020],
 ]);
 
 /** Annotations that OpenAPI adds. Other unknown keywords are refused, since they are mostly slips. */
@@ -90,7 +88,8 @@ function instanceFor(kind: Kind, options: Options): Ajv {
 }
 
 function createInstance({ dialect, coerce, ownProperties, allErrors }: Kind, options: Options): Ajv {
-  const ajv = new (DIALECTS.get(dialect) as typeof Ajv)({
+  const Dialect = DIALECTS.get(dialect)?.() as typeof Ajv;
+  const ajv = new Dialect({
     strictTypes: false,
     strictTuples: false,
     allowMatchingProperties: true,
@@ -100,7 +99,7 @@ function createInstance({ dialect, coerce, ownProperties, allErrors }: Kind, opt
     ...(allErrors && { validateSchema: false, code: { ...options.code, process: stopCollecting } }),
     allErrors,
   });
-  formats.default(ajv);
+  loadFormats()(ajv);
   for (const [name, format] of Object.entries(options.formats ?? {})) if (format) ajv.addFormat(name, format);
   ajv.addVocabulary(OPENAPI_KEYWORDS.filter((keyword) => !ajv.RULES.keywords[keyword]));
   return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS).removeKeyword('multipleOf').addKeyword(MULTIPLE_OF);

@@ -1,25 +1,12 @@
 // Packs the package, lints the tarball, and uses it from projects outside the checkout. It needs the npm registry.
 import { deepStrictEqual, match, ok } from 'node:assert';
-import { execFileSync, spawnSync } from 'node:child_process';
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { spawnSync } from 'node:child_process';
+import { cpSync, existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
+import { checkBundles, checkJest, checkNest } from './hosts.js';
+import { install, project, run, scratch } from './projects.js';
 import { samples, toCommonJs, trySample } from './samples.js';
-
-const scratch = mkdtempSync(join(tmpdir(), 'gatepack-package-'));
-const run = (cwd, program, ...args) => execFileSync(program, args, { cwd, stdio: ['ignore', 'inherit', 'inherit'] });
-const install = (folder, ...packages) =>
-  run(folder, 'npm', 'install', '--silent', '--no-audit', '--no-fund', ...packages);
-
-function project(name, ...packages) {
-  console.log(`A project with ${name}`);
-  const folder = join(scratch, name.replace(/\W+/g, '-'));
-  mkdirSync(folder);
-  writeFileSync(join(folder, 'package.json'), '{}');
-  install(folder, ...packages);
-  return folder;
-}
 
 async function serves(folder, sample, absent) {
   ok(!existsSync(join(folder, 'node_modules', absent)), `${absent} was installed too.`);
@@ -36,6 +23,7 @@ function typeChecks(folder, files) {
     const flags = [
       '--noEmit',
       '--strict',
+      '--exactOptionalPropertyTypes',
       '--module',
       'nodenext',
       '--target',
@@ -92,6 +80,10 @@ try {
   const full = project('every peer', tarball, ...peers, ...compilers);
   cpSync('test/package/consumer.mts', join(full, 'consumer.mts'));
   typeChecks(full, ['consumer.mts']);
+
+  checkJest(tarball);
+  checkBundles(tarball);
+  checkNest(tarball);
 
   await serves(
     project('the last commit, from git', `git+${pathToFileURL(resolve('.'))}`, 'express@4'),

@@ -35,3 +35,10 @@ export async function trySample(file) {
     child.kill();
   }
 }
+
+/** The blocks of code under one heading of the manual. */
+export function samplesUnder(page, heading) {
+  const text = readFileSync(new URL(`../../docs/${page}`, import.meta.url), 'utf8');
+  const section = text.split(/^#+ /m).find((part) => part.startsWith(`${heading}\n`));
+  return Array.from(section.matchAll(/```\w+\n(.*?)```/gs), ([, code]) => code);
+}

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as core from 'gatepack';
@@ -168,8 +169,8 @@ test('no entry point loads a package that it does not need', () => {
   );
   expect(loaded).toEqual({
     '.': '',
-    './express': 'ajv ajv-formats jose',
-    './koa': 'ajv ajv-formats jose',
+    './express': '',
+    './koa': '',
     './client': 'lru-cache undici',
     './sqlite': '',
     './postgres': '',
@@ -178,4 +179,30 @@ test('no entry point loads a package that it does not need', () => {
     './opentelemetry': '@opentelemetry/api',
     './config': '',
   });
+});
+
+test('ajv and jose are loaded when they are first needed, and not before', () => {
+  const script = `
+    import { Session } from 'node:inspector';
+    const session = new Session();
+    const loaded = new Set();
+    session.connect();
+    session.on('Debugger.scriptParsed', ({ params }) => loaded.add(/node_modules\\/(ajv|jose)\\//.exec(params.url)?.[1]));
+    session.post('Debugger.enable');
+    const show = () => console.log([...loaded].filter(Boolean).join() || 'none');
+    const pack = await import('gatepack/express');
+    pack.validateInput();
+    show();
+    pack.validateInput({ schema: { type: 'object' } });
+    show();
+    pack.jwtAuth({ secret: 'x'.repeat(32) });
+    process.once('beforeExit', show);`;
+  expect(execFileSync(process.execPath, ['--input-type=module', '-e', script], { encoding: 'utf8' })).toBe(
+    'none\najv\najv,jose\n',
+  );
+});
+
+test('import and require give one copy of the package', () => {
+  const script = `import('gatepack').then((pack) => console.log(pack.GatepackError === require('gatepack').GatepackError))`;
+  expect(execFileSync(process.execPath, ['--input-type=commonjs', '-e', script], { encoding: 'utf8' })).toBe('true\n');
 });
