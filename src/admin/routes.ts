@@ -13,17 +13,17 @@ import { buildPage, PRIVATE, type Reply } from './page.js';
 export interface AdminRoutesOptions {
   registry: BreakerRegistry;
   /** Where to check API keys. Without it, an auth middleware with `optional: true` must run first. */
-  store?: KeyLookup;
+  store?: KeyLookup | undefined;
   /**
    * The page's whole path.
    * @default where it is mounted, or `/admin` at the top of an app
    */
-  path?: string;
+  path?: string | undefined;
   /**
    * The header in which the page sends its key.
    * @default 'X-API-Key'
    */
-  header?: string;
+  header?: string | undefined;
 }
 
 /** What to do with a request for one of the routes: pass `gate`, and then send `reply`. */

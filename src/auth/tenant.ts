@@ -3,10 +3,10 @@ import type { Tenant } from '../core/context.js';
 /** What a tenant is made from. Numeric ids become strings. */
 export interface TenantInit {
   readonly companyId: string | number;
-  readonly orgId?: string | number | null;
-  readonly projectId?: string | number | null;
-  readonly permissions?: readonly string[] | null;
-  readonly subject?: string | null;
+  readonly orgId?: string | number | null | undefined;
+  readonly projectId?: string | number | null | undefined;
+  readonly permissions?: readonly string[] | null | undefined;
+  readonly subject?: string | null | undefined;
 }
 
 type Draft = { -readonly [Field in keyof Tenant]: Tenant[Field] };

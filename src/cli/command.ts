@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 
 export interface Terminal {
   readonly env: NodeJS.ProcessEnv;
-  readonly stdin: Readable & { isTTY?: boolean };
+  readonly stdin: Readable & { isTTY?: boolean | undefined };
   /** Results, to standard output. */
   print(text: string): void;
   /** Everything else, to standard error. */

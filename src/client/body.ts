@@ -14,9 +14,9 @@ export interface BodyOptions {
   /** Sent as JSON. */
   json?: unknown;
   /** Sent URL-encoded or, if it is a FormData, as multipart. */
-  form?: Query | FormData;
+  form?: Query | FormData | undefined;
   /** Sent as it is. A stream is sent once at most; give a function that makes it, and the call can be retried. */
-  body?: Content | URLSearchParams | FormData | (() => Awaitable<Content>);
+  body?: Content | URLSearchParams | FormData | (() => Awaitable<Content>) | undefined;
 }
 
 type Body = ClientRequest['body'];

@@ -25,7 +25,7 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
   /** A call with any method, GET by default. */
   request<Data = unknown>(
     path: string | URL,
-    options?: CallOptions<Data> & { method?: string },
+    options?: CallOptions<Data> & { method?: string | undefined },
   ): Promise<ClientResponse<Data>>;
   /** For SDKs that take a fetch of yours. It returns a real `Response`, and does not throw on a status. */
   readonly fetch: Fetch;

@@ -140,7 +140,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     );
   }
 
-  onResponseError(_controller: Controller | undefined, error: Error & { code?: string }): void {
+  onResponseError(_controller: Controller | undefined, error: Error & { code?: string | undefined }): void {
     if (this.#over) return;
     const request = this.#request;
     if (this.#status === 304 || this.#status === 204) {

@@ -6,7 +6,7 @@ import type { CacheMode, ClientRequest } from './request.js';
 import type { ClientResponse } from './response.js';
 
 /** Node's own `RequestInit` lacks `cache`, though its `Request` takes it. */
-export type FetchInit = RequestInit & { cache?: CacheMode };
+export type FetchInit = RequestInit & { cache?: CacheMode | undefined };
 
 export type Fetch = (input: string | URL | Request, init?: FetchInit) => Promise<Response>;
 

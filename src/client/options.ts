@@ -20,104 +20,104 @@ import { type Query, URL_RULE } from './url.js';
 
 /** What a client sets for all its calls, and a call can set for itself. */
 interface SharedOptions {
-  headers?: HeadersInput;
+  headers?: HeadersInput | undefined;
   /**
    * The limit on the whole call: every attempt, wait and redirect, and the body.
    * @default 30_000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /**
    * Whether a status of 400 or more is thrown as an `HttpStatusError`.
    * @default true
    */
-  throwHttpErrors?: boolean;
+  throwHttpErrors?: boolean | undefined;
   /**
    * Compresses request bodies. `true` is gzip.
    * @default false
    */
-  compress?: Coding | boolean;
+  compress?: Coding | boolean | undefined;
   /** A label for metrics, such as `'charge'`. */
-  requestType?: string;
+  requestType?: string | undefined;
 }
 
 export interface ClientOptions<On extends FallbackReason = 'open'> extends SharedOptions {
   /** Paths go under it, and cannot lead to another host. */
-  baseUrl?: string | URL;
+  baseUrl?: string | URL | undefined;
   /**
    * Names the client in logs and metrics.
    * @default 'default'
    */
-  name?: string;
+  name?: string | undefined;
   /** The limit on one try, which can then be retried. By default there is only `timeoutMs`. */
-  attemptTimeoutMs?: number;
+  attemptTimeoutMs?: number | undefined;
   /**
    * The limit on a buffered body, after decoding.
    * @default 16 MiB
    */
-  maxResponseBytes?: number;
+  maxResponseBytes?: number | undefined;
   /**
    * With 0, a redirect is returned as it is.
    * @default 5
    */
-  maxRedirects?: number;
+  maxRedirects?: number | undefined;
   /**
    * What `json()` does with an integer that would read back with other digits.
    * @default 'reject'
    */
-  unsafeIntegers?: 'reject' | 'round';
+  unsafeIntegers?: 'reject' | 'round' | undefined;
   /** Headers to treat as credentials, besides the default headers and those whose names look like it. */
-  credentialHeaders?: readonly string[];
-  retry?: ClientRetryOptions | false;
+  credentialHeaders?: readonly string[] | undefined;
+  retry?: ClientRetryOptions | false | undefined;
   /** @default one breaker for each origin */
-  breaker?: ClientBreaker | false;
+  breaker?: ClientBreaker | false | undefined;
   /** Answers in the cases that `fallbackOn` names. It is given the error and the request. */
-  fallback?: Fallback<FallbackError<On>>;
+  fallback?: Fallback<FallbackError<On>> | undefined;
   /**
    * When `fallback` answers: while the circuit is open, after a timeout, or after an error that counts as a failure.
    * @default ['open']
    * @example fallbackOn: ['open', 'timeout', 'error']
    */
-  fallbackOn?: readonly On[];
-  auth?: ClientAuthOptions | false;
-  rateLimit?: ClientRateLimitOptions | false;
-  maxConcurrent?: ClientConcurrency | false;
-  cache?: CacheOptions | boolean;
-  identity?: ClientIdentityOptions;
-  log?: Logger | LogOptions | boolean;
-  hooks?: Hooks;
+  fallbackOn?: readonly On[] | undefined;
+  auth?: ClientAuthOptions | false | undefined;
+  rateLimit?: ClientRateLimitOptions | false | undefined;
+  maxConcurrent?: ClientConcurrency | false | undefined;
+  cache?: CacheOptions | boolean | undefined;
+  identity?: ClientIdentityOptions | undefined;
+  log?: Logger | LogOptions | boolean | undefined;
+  hooks?: Hooks | undefined;
   /** Layers of your own. They run once for each call, above redirects, auth and the cache. */
-  use?: readonly Layer[];
+  use?: readonly Layer[] | undefined;
   /** Your own undici dispatcher, for a proxy, TLS settings or mocks. It stays yours to close. */
-  dispatcher?: AnyDispatcher;
+  dispatcher?: AnyDispatcher | undefined;
 }
 
 /** The options as the client's own code sees them, whatever `fallbackOn` holds. */
 export type AnyClientOptions = ClientOptions<FallbackReason>;
 
 export interface CallOptions<Data = unknown> extends SharedOptions, BodyOptions {
-  query?: Query;
+  query?: Query | undefined;
   /** Ends the call at once, with the signal's own reason. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** Whether sending it twice is harmless. By default that goes by the method and `Idempotency-Key`. */
-  idempotent?: boolean;
+  idempotent?: boolean | undefined;
   /**
    * Resolves when the head has come, and leaves the rest on `response.body`.
    * @default false
    */
-  stream?: boolean;
+  stream?: boolean | undefined;
   /** A schema for a 2xx body. The result is `response.data`. */
-  schema?: StandardSchema<Data> | Schema;
+  schema?: StandardSchema<Data> | Schema | undefined;
   /** A schema for the body of a status of 400 or more. A body that does not fit leaves `data` unset. */
-  errorSchema?: Schema;
+  errorSchema?: Schema | undefined;
   /** Schemas for single statuses, in place of those two. */
-  schemas?: Readonly<Record<number, Schema>>;
+  schemas?: Readonly<Record<number, Schema>> | undefined;
   /**
    * As in fetch.
    * @default 'default'
    */
-  cache?: CacheMode;
+  cache?: CacheMode | undefined;
   /** @default 'follow' */
-  redirect?: 'follow' | 'manual' | 'error';
+  redirect?: 'follow' | 'manual' | 'error' | undefined;
 }
 
 const off = is.either(is.object, is.oneOf(false));

@@ -54,10 +54,10 @@ export class ClientResponse<Data = unknown> {
     json,
     body = '',
   }: {
-    status?: number;
-    headers?: HeadersInput;
+    status?: number | undefined;
+    headers?: HeadersInput | undefined;
     json?: unknown;
-    body?: string | Uint8Array;
+    body?: string | Uint8Array | undefined;
   } = {}): ClientResponse {
     const merged = mergeHeaders(json === undefined ? {} : { 'content-type': 'application/json' }, headers);
     return new ClientResponse(status, merged, {

@@ -14,8 +14,8 @@ import { buildOptions, mergeTrees, readTree, type Tree } from './tree.js';
 /** Options that are ready for the functions of the same names. */
 export interface Config {
   validation: InputOptions<never>;
-  rateLimit?: RateOptions<unknown, never>;
-  concurrencyLimit?: ConcurrencyOptions<unknown, never>;
+  rateLimit?: RateOptions<unknown, never> | undefined;
+  concurrencyLimit?: ConcurrencyOptions<unknown, never> | undefined;
   /** Each has its `name`. */
   breakers: Record<string, BreakerOptions>;
   client: ClientOptions;
@@ -29,7 +29,10 @@ const USUAL_FILES = ['gatepack.yaml', 'gatepack.yml', 'gatepack.json'];
  * Reads a YAML or JSON file, and lays `GATEPACK_*` variables over it. With no path it takes `GATEPACK_CONFIG`, or else
  * gatepack.yaml, .yml or .json in the working folder, or else the variables alone.
  */
-export async function loadConfig(path?: string | URL, options: { env?: NodeJS.ProcessEnv } = {}): Promise<Config> {
+export async function loadConfig(
+  path?: string | URL,
+  options: { env?: NodeJS.ProcessEnv | undefined } = {},
+): Promise<Config> {
   checkValue('loadConfig', 'path', path, is.either(is.text, is.withMethods('a file URL', 'toJSON')));
   checkOptions('loadConfig', options, { env: is.object });
   const { env = process.env } = options;

@@ -1,14 +1,14 @@
 /** The HTTP answer that a {@link GatepackError} stands for. */
 export interface ErrorInit {
   status: number;
-  headers?: Record<string, string>;
+  headers?: Record<string, string> | undefined;
   cause?: unknown;
   /** What the caller is told when `message` is for the app's eyes only. */
-  detail?: string;
+  detail?: string | undefined;
   /** Further members of the problem document. */
-  extensions?: Readonly<Record<string, unknown>>;
+  extensions?: Readonly<Record<string, unknown>> | undefined;
   /** False for a routine refusal: its stack says nothing, and costs more than all the rest of the refusal. */
-  trace?: boolean;
+  trace?: boolean | undefined;
 }
 
 /**

@@ -5,9 +5,9 @@ import { closest, quote } from './text.js';
 export interface Rule {
   readonly expects: string;
   test(value: unknown): boolean;
-  readonly required?: boolean;
+  readonly required?: boolean | undefined;
   /** The value must not appear in a message. */
-  readonly secret?: boolean;
+  readonly secret?: boolean | undefined;
 }
 
 export type Rules<Options> = { readonly [Name in keyof Options]-?: Rule };

@@ -11,8 +11,8 @@ import { reshape } from './reshape.js';
 declare global {
   namespace Express {
     interface Request {
-      tenant?: Tenant;
-      apiKey?: ApiKey;
+      tenant?: Tenant | undefined;
+      apiKey?: ApiKey | undefined;
     }
   }
 }
@@ -24,7 +24,7 @@ export type Middleware = (req: IncomingMessage, res: ServerResponse, next: Next)
 
 export type RejectHandler = (req: Request, res: Response, error: GatepackError) => unknown;
 
-export const binding: Binding<Request & { _body?: boolean; rawBody?: unknown }> = {
+export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?: unknown }> = {
   req: (req) => req,
   res: (req) => req.res as Response,
   path: (req) => req.baseUrl + req.path,

@@ -12,8 +12,8 @@ import { mountPrefix } from './mount.js';
 
 declare module 'koa' {
   interface DefaultState {
-    tenant?: Tenant;
-    apiKey?: ApiKey;
+    tenant?: Tenant | undefined;
+    apiKey?: ApiKey | undefined;
   }
   // On the base, so that a body parser's own declaration does not clash with it.
   interface BaseRequest {

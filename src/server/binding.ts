@@ -41,5 +41,5 @@ export type Gate<R> = (request: R) => MaybePromise<Verdict>;
 /** The option that every gate takes. The binding calls it, since its arguments differ by framework. */
 export interface Rejecting<Handler> {
   /** Writes the body of a refusal in place of the problem document. Its status and headers are already set. */
-  onReject?: Handler;
+  onReject?: Handler | undefined;
 }

@@ -15,7 +15,7 @@ export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOption
    * What counts as one tenant.
    * @default 'company'
    */
-  by?: By<R>;
+  by?: By<R> | undefined;
 }
 
 export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOptions<R, unknown>): Gate<R> {

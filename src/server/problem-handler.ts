@@ -10,7 +10,7 @@ export interface ProblemHandlerOptions<R> {
    * Hears of each error that is answered with 500 or more, other than the pack's own refusals.
    * @default Koa's `error` event if the app listens to it, or else standard error
    */
-  onError?: (error: unknown, request: R) => void;
+  onError?: ((error: unknown, request: R) => void) | undefined;
 }
 
 /** Makes the step that turns whatever a handler threw into an error that is fit to send, and reports it. */

@@ -11,7 +11,7 @@ export interface RequestContextOptions {
    * The header that brings the request id, and that echoes it.
    * @default 'X-Request-ID'
    */
-  header?: string;
+  header?: string | undefined;
 }
 
 /** An id goes into logs and headers, so one with spaces, quotes or markup is replaced. */

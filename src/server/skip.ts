@@ -5,9 +5,9 @@ import type { Binding } from './binding.js';
 
 /** A request must match both lists, where both are given. */
 export interface SkipRule {
-  methods?: readonly string[];
+  methods?: readonly string[] | undefined;
   /** `/docs` covers `/docs` and `/docs/intro`, and not `/docs-admin`. `/` covers only itself. */
-  paths?: readonly string[];
+  paths?: readonly string[] | undefined;
 }
 
 export type Skip<R> = ((request: R) => boolean) | SkipRule | readonly SkipRule[];

@@ -10,19 +10,19 @@ export interface SqlStoreOptions {
    * The tables are named `keys` and `migrations`, after this.
    * @default 'gatepack_'
    */
-  tablePrefix?: string;
+  tablePrefix?: string | undefined;
   /**
    * With `false`, `open` creates and alters nothing, and refuses a database that is not up to date.
    * @default true
    */
-  migrate?: boolean;
+  migrate?: boolean | undefined;
   /**
    * How long last-used times are gathered before they are written.
    * @default 10_000
    */
-  lastUsedFlushMs?: number;
+  lastUsedFlushMs?: number | undefined;
   /** Hears of failures in the background. By default they go to standard error. */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
 }
 
 export const DEFAULT_TABLE_PREFIX = 'gatepack_';

@@ -3,7 +3,7 @@ import express from 'express';
 import { BreakerRegistry, CachedKeyStore, CircuitBreaker, issueKey, type KeyStore, MemoryKeyStore } from 'gatepack';
 import { createClient, HttpStatusError } from 'gatepack/client';
 import { loadConfig } from 'gatepack/config';
-import { apiKeyAuth, getQuery, getTenant, rateLimit, validateInput } from 'gatepack/express';
+import { apiKeyAuth, circuitBreaker, getQuery, getTenant, rateLimit, validateInput } from 'gatepack/express';
 import { PostgresKeyStore } from 'gatepack/postgres';
 import { collectMetrics } from 'gatepack/prometheus';
 import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
@@ -56,3 +56,19 @@ await asFetch(`/${count}`).catch(
 );
 // @ts-expect-error Units are in the names.
 createClient({ timeout: 5 });
+
+// An unset variable can be passed on as it is.
+const { ORG, PAY_URL } = process.env;
+await issueKey(stores[0], { name: 'ci', companyId: 'acme', orgId: ORG, expiresAt: undefined });
+createClient({ baseUrl: PAY_URL, retry: { maxRetries: undefined }, cache: { store: undefined } });
+
+// A fallback's error is the open circuit's, until fallbackOn lets it be anything.
+const breaker = new CircuitBreaker();
+await breaker.execute(() => 1, { fallback: (error) => error.retryAfterMs });
+// @ts-expect-error Anything may have been thrown.
+await breaker.execute(() => 1, { fallbackOn: ['open', 'error'], fallback: (error) => error.retryAfterMs });
+app.use(
+  circuitBreaker(breaker, { fallbackOn: ['open', 'timeout'], fallback: (_req, res, error) => res.json(error.message) }),
+);
+const loginLimit = rateLimit({ limit: 5, windowMs: 1000 });
+app.post('/login/:name', loginLimit, (req) => loginLimit.reset(req));

@@ -206,3 +206,14 @@ test('import and require give one copy of the package', () => {
   const script = `import('gatepack').then((pack) => console.log(pack.GatepackError === require('gatepack').GatepackError))`;
   expect(execFileSync(process.execPath, ['--input-type=commonjs', '-e', script], { encoding: 'utf8' })).toBe('true\n');
 });
+
+test('every option accepts undefined, as exactOptionalPropertyTypes needs', () => {
+  const declared = readdirSync('dist', { recursive: true })
+    .filter((name) => name.endsWith('.d.ts'))
+    .map((name) => read(join('dist', name)));
+  const fields = declared
+    .flatMap((text) => text.match(/^(?:export )?interface \w*(?:Options|Init|Rule)\b.*?^\}/gms) ?? [])
+    .flatMap((block) => block.match(/^ +(?:readonly )?\w+\?: .*;$/gm) ?? []);
+  expect(fields.length).toBeGreaterThan(200);
+  expect(fields.filter((field) => !/(?:\| undefined|: unknown);$/.test(field))).toEqual([]);
+});

@@ -27,51 +27,51 @@ import {
 /** How the tokens of one identity provider are checked. */
 export interface IssuerOptions {
   /** A shared secret of at least 32 bytes, or several while one replaces another. */
-  secret?: Secret | readonly Secret[];
+  secret?: Secret | readonly Secret[] | undefined;
   /** A public key, or several. */
-  key?: PublicKey | readonly PublicKey[];
+  key?: PublicKey | readonly PublicKey[] | undefined;
   /** Where the identity provider publishes its keys. */
-  jwksUri?: string | URL;
+  jwksUri?: string | URL | undefined;
   /** The `iss` that a token must have. With `jwksUri` it is required; `false` turns the check off. */
-  issuer?: string | readonly string[] | false;
+  issuer?: string | readonly string[] | false | undefined;
   /** The `aud` that a token must have. With `jwksUri` it is required; `false` turns the check off. */
-  audience?: string | readonly string[] | false;
+  audience?: string | readonly string[] | false | undefined;
   /** @default HS256 for a secret, the usual one for a key, and every public-key algorithm for `jwksUri` */
-  algorithms?: readonly string[];
+  algorithms?: readonly string[] | undefined;
   /** @default ['exp'] */
-  requiredClaims?: readonly string[];
+  requiredClaims?: readonly string[] | undefined;
   /**
    * How far the issuer's clock may be from ours.
    * @default 0
    */
-  clockToleranceMs?: number;
+  clockToleranceMs?: number | undefined;
   /**
    * How long fetched keys are used before they are fetched again, and so how long a withdrawn key lasts.
    * @default 600_000
    */
-  jwksMaxAgeMs?: number;
+  jwksMaxAgeMs?: number | undefined;
   /**
    * How much longer the last good keys are used while the provider is down.
    * @default 3_600_000
    */
-  jwksGraceMs?: number;
+  jwksGraceMs?: number | undefined;
   /**
    * The least time between two fetches.
    * @default 5000
    */
-  jwksCooldownMs?: number;
+  jwksCooldownMs?: number | undefined;
   /** Headers to send when the keys are fetched, such as a provider's own API key. */
-  jwksHeaders?: Readonly<Record<string, string>>;
+  jwksHeaders?: Readonly<Record<string, string>> | undefined;
   /**
    * The `typ` that a token's header must have. By default it is not checked.
    * @example typ: 'at+jwt' // An access token (RFC 9068), and not an ID token.
    */
-  typ?: string;
+  typ?: string | undefined;
   /**
    * Maps verified claims to a tenant, on every request. If it returns nothing, the caller gets 401.
    * @default `companyId`, `orgId` and `projectId` (or in snake case), with `permissions`, `scope` or `scp`
    */
-  toTenant?: ToTenant;
+  toTenant?: ToTenant | undefined;
 }
 
 export interface JwtOptions extends IssuerOptions {
@@ -79,19 +79,19 @@ export interface JwtOptions extends IssuerOptions {
    * Several identity providers. A token is checked only against the keys of the one that its `iss` names.
    * Options beside this one, such as `audience`, are defaults for each of them.
    */
-  issuers?: readonly (IssuerOptions & { issuer: string | readonly string[] })[];
+  issuers?: readonly (IssuerOptions & { issuer: string | readonly string[] })[] | undefined;
   /**
    * How many verified tokens are remembered, by their hash. 0 verifies every request afresh.
    * @default 10_000
    */
-  cacheSize?: number;
+  cacheSize?: number | undefined;
   /**
    * The limit on fetching the keys, and on `toTenant`.
    * @default 3000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** @default the system's clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 export interface Issuer {

@@ -11,33 +11,33 @@ export interface KeyCacheOptions {
    * How long a key is believed. Where no notice of a change can come, a revoked key works for this long at most.
    * @default 30_000
    */
-  ttlMs?: number;
+  ttlMs?: number | undefined;
   /** @default 10_000 */
-  maxKeys?: number;
+  maxKeys?: number | undefined;
   /**
    * How long a key that the store does not know stays unknown.
    * @default 2000
    */
-  unknownTtlMs?: number;
+  unknownTtlMs?: number | undefined;
   /**
    * Unknown keys have their own room, so junk cannot push good keys out.
    * @default 10_000
    */
-  maxUnknownKeys?: number;
+  maxUnknownKeys?: number | undefined;
   /**
    * How long past `ttlMs` a key is still served while the store fails. A revocation may go unseen that long.
    * @default 0
    */
-  staleIfErrorMs?: number;
+  staleIfErrorMs?: number | undefined;
   /**
    * A look-up that takes longer has failed.
    * @default 2000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** Hears of each failure that a stale key covered for. */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
   /** @default a monotonic clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 interface Entry<Row> {

@@ -17,17 +17,17 @@ export interface KeyGrant {
   /** What the key is for, such as `'ci'`. */
   name: string;
   companyId: string;
-  orgId?: string;
-  projectId?: string;
+  orgId?: string | undefined;
+  projectId?: string | undefined;
   /** @default [] */
-  permissions?: readonly string[];
+  permissions?: readonly string[] | undefined;
   /** By default a key does not expire. */
-  expiresAt?: Date;
+  expiresAt?: Date | undefined;
 }
 
 export interface IssueOptions extends KeyGrant {
   /** @default 'gp_' */
-  prefix?: string;
+  prefix?: string | undefined;
 }
 
 /** A key that exists already, as the key itself or as its SHA-256 in hex. */
@@ -38,9 +38,9 @@ export interface RotateOptions {
    * How long the old key goes on working. It never outlives its own expiry.
    * @default 0
    */
-  graceMs?: number;
+  graceMs?: number | undefined;
   /** @default the old key's prefix, or 'gp_' for a key in another format */
-  prefix?: string;
+  prefix?: string | undefined;
 }
 
 export interface IssuedKey {

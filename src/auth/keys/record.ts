@@ -8,17 +8,17 @@ export interface ApiKey {
   /** The key's first few characters. It is empty for a key that was imported as a hash. */
   readonly displayPrefix: string;
   readonly companyId: string;
-  readonly orgId?: string;
-  readonly projectId?: string;
+  readonly orgId?: string | undefined;
+  readonly projectId?: string | undefined;
   readonly permissions: readonly string[];
   /** False while the key is disabled. Unlike revoking, that can be undone. */
   readonly active: boolean;
   readonly createdAt: Date;
-  readonly expiresAt?: Date;
-  readonly revokedAt?: Date;
-  readonly lastUsedAt?: Date;
+  readonly expiresAt?: Date | undefined;
+  readonly revokedAt?: Date | undefined;
+  readonly lastUsedAt?: Date | undefined;
   /** The id of the key that rotation put in this one's place. */
-  readonly replacedBy?: string;
+  readonly replacedBy?: string | undefined;
 }
 
 /** A key as a store keeps it. */

@@ -6,19 +6,19 @@ import { EXPIRY_RULE, freezeRecord, type KeyRecord, LABEL_RULE, PERMISSIONS_RULE
 /** The least that `apiKeyAuth` needs of a row in a table of your own. Times may be Dates, ISO text or epoch ms. */
 export interface KeyRow {
   readonly companyId: string | number;
-  readonly id?: string | number | null;
-  readonly name?: string | null;
-  readonly displayPrefix?: string | null;
-  readonly orgId?: string | number | null;
-  readonly projectId?: string | number | null;
-  readonly permissions?: readonly string[] | null;
+  readonly id?: string | number | null | undefined;
+  readonly name?: string | null | undefined;
+  readonly displayPrefix?: string | null | undefined;
+  readonly orgId?: string | number | null | undefined;
+  readonly projectId?: string | number | null | undefined;
+  readonly permissions?: readonly string[] | null | undefined;
   /** If it is there, only `true` and `1` let the key in. */
-  readonly active?: boolean | number | null;
-  readonly createdAt?: Date | string | number | null;
-  readonly expiresAt?: Date | string | number | null;
-  readonly revokedAt?: Date | string | number | null;
-  readonly lastUsedAt?: Date | string | number | null;
-  readonly replacedBy?: string | null;
+  readonly active?: boolean | number | null | undefined;
+  readonly createdAt?: Date | string | number | null | undefined;
+  readonly expiresAt?: Date | string | number | null | undefined;
+  readonly revokedAt?: Date | string | number | null | undefined;
+  readonly lastUsedAt?: Date | string | number | null | undefined;
+  readonly replacedBy?: string | null | undefined;
 }
 
 /** All that `apiKeyAuth` needs of a store. */
@@ -31,28 +31,28 @@ export interface KeyLookup {
 export const KEY_LOOKUP_RULE = required(is.withMethods('an object with a findByHash(hash) method', 'findByHash'));
 
 export interface KeyQuery {
-  companyId?: string;
-  orgId?: string;
-  projectId?: string;
+  companyId?: string | undefined;
+  orgId?: string | undefined;
+  projectId?: string | undefined;
   /** @default 100 */
-  limit?: number;
+  limit?: number | undefined;
   /** The `nextCursor` of the page before. */
-  cursor?: string;
+  cursor?: string | undefined;
 }
 
 export interface KeyPage {
   /** Oldest first. */
   keys: KeyRecord[];
   /** Absent on the last page. */
-  nextCursor?: string;
+  nextCursor?: string | undefined;
 }
 
 export interface KeyChanges {
-  name?: string;
-  permissions?: readonly string[];
+  name?: string | undefined;
+  permissions?: readonly string[] | undefined;
   /** `null` removes the expiry. */
-  expiresAt?: Date | null;
-  active?: boolean;
+  expiresAt?: Date | null | undefined;
+  active?: boolean | undefined;
 }
 
 /** What a rotated key does not inherit. */

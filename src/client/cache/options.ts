@@ -9,24 +9,24 @@ import { CACHE_STORE_RULE, type CacheStore } from './stores/store.js';
 /** What the cache keeps, and for how long. Nothing here overrules `no-store`. */
 interface PolicyOptions {
   /** How long a response is fresh if it does not say. */
-  defaultTtlMs?: number;
+  defaultTtlMs?: number | undefined;
   /** No response is fresh for longer. */
-  maxTtlMs?: number;
+  maxTtlMs?: number | undefined;
   /** How long a response is fresh, whatever it says. */
-  ttlMs?: number;
+  ttlMs?: number | undefined;
   /** For responses with no `stale-while-revalidate` of their own. */
-  staleWhileRevalidateMs?: number;
+  staleWhileRevalidateMs?: number | undefined;
   /** For responses with no `stale-if-error` of their own. */
-  staleIfErrorMs?: number;
+  staleIfErrorMs?: number | undefined;
   /**
    * The methods to cache. A request's body is part of its key.
    * @default ['GET', 'HEAD']
    */
-  methods?: readonly string[];
+  methods?: readonly string[] | undefined;
   /** The only statuses to store. By default RFC 9111 decides. */
-  statuses?: readonly number[];
+  statuses?: readonly number[] | undefined;
   /** Request headers to put in the key, besides credentials and what `Vary` names. */
-  keyHeaders?: readonly string[];
+  keyHeaders?: readonly string[] | undefined;
 }
 
 /** Options for some paths. With `methods`, the rule is about those methods alone. */
@@ -34,35 +34,35 @@ export interface CacheRule extends PolicyOptions {
   /** The URL's whole path. In a string, `*` is any text within a segment, and `**` any text at all. */
   path: string | RegExp;
   /** `false` keeps these requests away from the cache. */
-  cache?: boolean;
+  cache?: boolean | undefined;
 }
 
 export interface CacheOptions extends PolicyOptions {
   /** @default a MemoryCacheStore of 64 MiB and 10 000 entries */
-  store?: CacheStore;
+  store?: CacheStore | undefined;
   /**
    * Behaves as a shared cache: honours `s-maxage`, and stores nothing `private`. Callers are kept apart either way.
    * @default false
    */
-  shared?: boolean;
+  shared?: boolean | undefined;
   /** The first rule that matches a request applies, over the options beside `rules`. */
-  rules?: readonly CacheRule[];
+  rules?: readonly CacheRule[] | undefined;
   /** Stands for the URL and the body in the key. The origin, method, credentials and tenant stay part of it. */
-  key?: (request: ClientRequest) => string;
+  key?: ((request: ClientRequest) => string) | undefined;
   /**
    * A larger body is passed on and not stored.
    * @default 5 MiB
    */
-  maxEntryBytes?: number;
+  maxEntryBytes?: number | undefined;
   /**
    * A store that takes longer has missed.
    * @default 250
    */
-  storeTimeoutMs?: number;
+  storeTimeoutMs?: number | undefined;
   /** Hears of a store's failures, and of failed revalidations in the background. */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
   /** @default the system's clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 export interface Policy extends PolicyOptions {

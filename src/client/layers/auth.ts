@@ -11,19 +11,19 @@ export type TokenProvider = (wanted: { scopes: readonly string[]; signal: AbortS
 
 /** Give one of `basic`, `bearer` and `oauth2`. */
 export interface ClientAuthOptions {
-  basic?: { username: string; password: string };
+  basic?: { username: string; password: string } | undefined;
   /** A token, or a provider whose token is kept until it expires or is refused. */
-  bearer?: string | TokenProvider;
-  oauth2?: OAuth2Options;
+  bearer?: string | TokenProvider | undefined;
+  oauth2?: OAuth2Options | undefined;
   /** Passed to the provider. */
-  scopes?: readonly string[];
+  scopes?: readonly string[] | undefined;
   /**
    * The least time between two refreshes that a 401 causes.
    * @default 10_000
    */
-  minRefreshMs?: number;
+  minRefreshMs?: number | undefined;
   /** @default the system's clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 /** Adds credentials to requests that have no Authorization header of their own. */

@@ -13,7 +13,7 @@ export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
    * Whether a 429 is a failure. For a breaker or a registry of your own, use its `classify`, which is given the response.
    * @default false
    */
-  count429?: boolean;
+  count429?: boolean | undefined;
 }
 
 export type ClientBreaker = ClientBreakerOptions | CircuitBreaker | BreakerRegistry;

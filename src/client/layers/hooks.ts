@@ -12,11 +12,11 @@ export interface Hooks {
   /**
    * Runs before each attempt, and may change `request.headers`. The answer is then not cached: `use` has no such limit.
    */
-  beforeRequest?: OneOrMore<(request: ClientRequest) => Awaitable<unknown>>;
+  beforeRequest?: OneOrMore<(request: ClientRequest) => Awaitable<unknown>> | undefined;
   /** Runs after each attempt that had an answer, and may return another response in its place. */
-  afterResponse?: OneOrMore<(response: ClientResponse, request: ClientRequest) => Awaitable<unknown>>;
+  afterResponse?: OneOrMore<(response: ClientResponse, request: ClientRequest) => Awaitable<unknown>> | undefined;
   /** Runs before the wait for each retry. */
-  beforeRetry?: OneOrMore<BeforeRetry>;
+  beforeRetry?: OneOrMore<BeforeRetry> | undefined;
 }
 
 const TRACING = /^(?:trace(?:parent|state)|baggage|b3|x-b3-.*|x-(?:request|correlation|trace|amzn-trace)-id)$/;

@@ -7,24 +7,24 @@ import type { Layer } from '../request.js';
 
 export interface IdentityOptions {
   /** @default 'gatepack' */
-  userAgent?: string;
+  userAgent?: string | undefined;
   /**
    * What to do when the request has a User-Agent already.
    * @default 'if-empty'
    */
-  userAgentMode?: 'if-empty' | 'append' | 'prepend';
+  userAgentMode?: 'if-empty' | 'append' | 'prepend' | undefined;
   /**
    * Gives the id to pass on, or is `false` for none.
    * @default the id from requestContext()
    */
-  requestId?: (() => string | undefined) | false;
+  requestId?: (() => string | undefined) | false | undefined;
   /** @default 'X-Request-ID' */
-  requestIdHeader?: string;
+  requestIdHeader?: string | undefined;
   /**
    * Sends `Calling-Service` and `Request-Source`. `true` takes the name from `SERVICE_NAME`, or else the host's.
    * @default false
    */
-  service?: string | boolean;
+  service?: string | boolean | undefined;
 }
 
 export interface ClientIdentityOptions extends IdentityOptions {
@@ -32,14 +32,14 @@ export interface ClientIdentityOptions extends IdentityOptions {
    * Gives the time by which the call must end, or is `false` for none. The downstream is told what is left of it.
    * @default the deadline from requestContext()
    */
-  deadline?: (() => Date | undefined) | false;
+  deadline?: (() => Date | undefined) | false | undefined;
   /**
    * Its value is in milliseconds.
    * @default 'X-Request-Timeout-Ms'
    */
-  deadlineHeader?: string;
+  deadlineHeader?: string | undefined;
   /** Headers without which a request is not sent. They are checked last, after auth and hooks. */
-  requiredHeaders?: readonly string[];
+  requiredHeaders?: readonly string[] | undefined;
 }
 
 const provider = is.either(is.function, is.oneOf(false));

@@ -15,23 +15,23 @@ export interface LogOptions {
    * A logger, or a function that finds one for each call.
    * @default `req.log` of the request in context, where pino-http puts it, or else `console`
    */
-  logger?: Logger | (() => Logger | undefined);
+  logger?: Logger | (() => Logger | undefined) | undefined;
   /**
    * `'problems'` logs only calls that failed or were slow.
    * @default 'all'
    */
-  calls?: 'all' | 'problems';
+  calls?: 'all' | 'problems' | undefined;
   /** @default 1000 */
-  slowMs?: number;
+  slowMs?: number | undefined;
   /** @default false */
-  headers?: boolean;
+  headers?: boolean | undefined;
   /**
    * How many characters of each body to log. JSON, forms and plain text are logged; of others, only the size.
    * @default 0
    */
-  maxBodyLength?: number;
+  maxBodyLength?: number | undefined;
   /** Names of headers and body fields to hide, besides those that look like credentials. */
-  redact?: readonly string[];
+  redact?: readonly string[] | undefined;
 }
 
 const LOGGER_RULE = is.withMethods('a logger with info, warn and error', 'info', 'warn', 'error');

@@ -13,14 +13,14 @@ export interface OAuth2Options {
   tokenUrl: string | URL;
   clientId: string;
   clientSecret: string;
-  scope?: string | readonly string[];
+  scope?: string | readonly string[] | undefined;
   /** Further fields of the token request, such as `audience`. */
-  params?: Readonly<Record<string, string>>;
+  params?: Readonly<Record<string, string>> | undefined;
   /**
    * Where the id and secret go: in a Basic header, or in the form.
    * @default 'header'
    */
-  credentialsIn?: 'header' | 'body';
+  credentialsIn?: 'header' | 'body' | undefined;
 }
 
 export function basicCredentials(username: string, password: string): string {

@@ -8,21 +8,21 @@ export interface ClientRateLimitOptions {
   /** Attempts in each window. */
   limit: number;
   /** @default 1000 */
-  windowMs?: number;
+  windowMs?: number | undefined;
   /**
    * How many may go at once after a quiet spell.
    * @default limit
    */
-  burst?: number;
+  burst?: number | undefined;
   /** @default 1000 */
-  maxQueue?: number;
+  maxQueue?: number | undefined;
   /**
    * The longest that a call waits for its turn.
    * @default 10_000
    */
-  queueTimeoutMs?: number;
+  queueTimeoutMs?: number | undefined;
   /** Takes the limit for each window from a response header, less `slackPercent` (10) to stay clear of it. */
-  adapt?: { header: string; slackPercent?: number };
+  adapt?: { header: string; slackPercent?: number | undefined } | undefined;
 }
 
 /** Paces attempts with a token bucket. Calls wait their turn in the order in which they came. */

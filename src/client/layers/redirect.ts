@@ -11,7 +11,7 @@ const isRedirect = (response: ClientResponse) =>
   REDIRECTS.has(response.status) && response.headers.location !== undefined;
 
 /** Follows redirects, 5 by default. Once one leaves the origin, credentials stay behind for good. */
-export function redirectLayer(options: { maxRedirects?: number } = {}): Layer {
+export function redirectLayer(options: { maxRedirects?: number | undefined } = {}): Layer {
   checkOptions('redirectLayer', options, { maxRedirects: is.integer(0) });
   const { maxRedirects = 5 } = options;
 

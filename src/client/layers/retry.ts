@@ -27,18 +27,18 @@ export interface ClientRetryOptions extends ScheduleOptions {
    * Options for a budget, one to share, or `false` for none.
    * @default 20 tokens, 10 more each second, and 0.1 for each call
    */
-  budget?: RetryBudget | RetryBudgetOptions | false;
+  budget?: RetryBudget | RetryBudgetOptions | false | undefined;
   /**
    * Retry only these.
    * @default 408, 429, and 500 and up but for 501
    */
-  statuses?: readonly number[];
+  statuses?: readonly number[] | undefined;
   /** Retry the default statuses, less these. */
-  exceptStatuses?: readonly number[];
+  exceptStatuses?: readonly number[] | undefined;
   /** Decides in place of the statuses, or returns `undefined` for the default. It cannot make a POST safe to resend. */
-  shouldRetry?: (attempt: Attempt) => Awaitable<boolean | undefined>;
+  shouldRetry?: ((attempt: Attempt) => Awaitable<boolean | undefined>) | undefined;
   /** Called when a failure would be retried but tries, budget or time have run out. It may return a response. */
-  onExhausted?: (last: Attempt) => Awaitable<unknown>;
+  onExhausted?: ((last: Attempt) => Awaitable<unknown>) | undefined;
 }
 
 export const STATUSES_RULE = is.listOf(is.integer(100, 999));

@@ -6,7 +6,7 @@ import { timeoutError } from '../errors.js';
 import type { ClientRequest } from '../request.js';
 
 /** A token, with its expiry if that is known. */
-export type Token = string | { token: string; expiresAt?: Date; expiresInMs?: number };
+export type Token = string | { token: string; expiresAt?: Date | undefined; expiresInMs?: number | undefined };
 
 /** `request` is the call that first needed the token, with a lifetime of the fetch's own. */
 export type FetchToken = (request: ClientRequest) => Awaitable<Token>;

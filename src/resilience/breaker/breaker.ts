@@ -26,17 +26,17 @@ export interface Permit {
 
 export interface ExecuteOptions<Fallback = never, On extends FallbackReason = 'open'> {
   /** Ends the wait at once, with the signal's own reason. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** Ends the wait with a `TimeoutError`, and aborts the signal that the function was given. */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** Supplies the result in the cases that `fallbackOn` names. It is given the error. */
-  fallback?: (error: FallbackError<On>) => Awaitable<Fallback>;
+  fallback?: ((error: FallbackError<On>) => Awaitable<Fallback>) | undefined;
   /**
    * When `fallback` answers: while the circuit is open, after a timeout, or after an error that counts as a failure.
    * @default ['open']
    * @example fallbackOn: ['open', 'timeout', 'error']
    */
-  fallbackOn?: readonly On[];
+  fallbackOn?: readonly On[] | undefined;
 }
 
 /** It is given a signal if `execute` was given `signal` or `timeoutMs`. */

@@ -12,59 +12,59 @@ export interface BreakerOptions {
    * Names the circuit in errors, events and registries.
    * @default 'default'
    */
-  name?: string;
+  name?: string | undefined;
   /**
    * Failures in a row that open the circuit. With `trip`, it applies only if you set it.
    * @default 5
    */
-  failureThreshold?: number;
+  failureThreshold?: number | undefined;
   /** Another rule for opening, or several, any of which opens the circuit. */
-  trip?: Trip | readonly Trip[];
+  trip?: Trip | readonly Trip[] | undefined;
   /**
    * Successful probes that close the circuit.
    * @default 2
    */
-  successThreshold?: number;
+  successThreshold?: number | undefined;
   /**
    * How long the circuit stays open before it admits a probe.
    * @default 30_000
    */
-  openDurationMs?: number;
+  openDurationMs?: number | undefined;
   /** The open time for the n-th opening since the circuit last closed. It replaces `openDurationMs`. */
-  openBackoff?: Backoff;
+  openBackoff?: Backoff | undefined;
   /**
    * Probes that may be under way at once while half-open.
    * @default 1
    */
-  maxProbes?: number;
+  maxProbes?: number | undefined;
   /**
    * A probe that is older than this gives its slot to the next call, and its result is discarded.
    * @default 30_000
    */
-  probeTimeoutMs?: number;
+  probeTimeoutMs?: number | undefined;
   /**
    * A call this long is slow: `slowCallRate` counts it, and a client that leaves it counts as a failure.
    * @default 10_000
    */
-  slowCallMs?: number;
+  slowCallMs?: number | undefined;
   /** Clears the counts this often while closed. By default they are never cleared. */
-  countsIntervalMs?: number;
+  countsIntervalMs?: number | undefined;
   /**
    * Whether a call that its caller cancelled is a failure.
    * @default false
    */
-  countCancellations?: boolean;
+  countCancellations?: boolean | undefined;
   /**
    * Whether a call that ran out of time is a failure.
    * @default true
    */
-  countDeadlines?: boolean;
+  countDeadlines?: boolean | undefined;
   /** Overrules how a result or a thrown error counts. Return `undefined` for the default. */
-  classify?: (result: CallResult) => Outcome | undefined;
+  classify?: ((result: CallResult) => Outcome | undefined) | undefined;
   /** Called after each change of state. It may throw, and may use the breaker. */
-  onStateChange?: (change: StateChange) => void;
+  onStateChange?: ((change: StateChange) => void) | undefined;
   /** @default a monotonic clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 type Optional = 'openBackoff' | 'countsIntervalMs' | 'classify' | 'onStateChange';

@@ -7,12 +7,12 @@ import { BREAKER_RULES, type BreakerOptions } from './options.js';
 
 export interface RegistryOptions {
   /** Options for each breaker that `getOrCreate` makes. */
-  defaults?: Omit<BreakerOptions, 'name'>;
+  defaults?: Omit<BreakerOptions, 'name'> | undefined;
   /**
    * How many breakers `getOrCreate` keeps. Those given to `register` are kept besides, and never dropped.
    * @default 1000
    */
-  maxSize?: number;
+  maxSize?: number | undefined;
 }
 
 /** How far a full registry looks for a breaker that it can drop without forgetting an outage. */

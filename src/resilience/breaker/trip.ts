@@ -21,7 +21,7 @@ export interface TripPolicy {
   /** Called whenever a breaker starts counting afresh. */
   start(clock: Clock): TripCheck;
   /** Whether the check reads `slow`. Timing a call costs two readings of the clock. */
-  readonly timed?: boolean;
+  readonly timed?: boolean | undefined;
 }
 
 /** A policy, or a function of the counts that is asked after each failure. */
@@ -34,14 +34,14 @@ export interface RateOptions {
    * With fewer calls in the window, the circuit stays closed.
    * @default 10, or `windowSize` if that is less
    */
-  minCalls?: number;
+  minCalls?: number | undefined;
   /**
    * Look at the last so many calls.
    * @default 100
    */
-  windowSize?: number;
+  windowSize?: number | undefined;
   /** Look at the calls of the last so many milliseconds instead. */
-  windowMs?: number;
+  windowMs?: number | undefined;
 }
 
 /** Opens after `count` failures in a row. */
@@ -51,7 +51,7 @@ export function consecutiveFailures(count: number): TripPolicy {
 }
 
 /** Opens after `count` failures, whatever came between them; with `windowMs`, only if they are that close. */
-export function failureCount(count: number, options: { windowMs?: number } = {}): TripPolicy {
+export function failureCount(count: number, options: { windowMs?: number | undefined } = {}): TripPolicy {
   checkValue('failureCount', 'count', count, required(is.count));
   checkOptions('failureCount', options, { windowMs: is.duration });
   const { windowMs } = options;

@@ -10,19 +10,19 @@ export interface ConcurrencyLimiterOptions {
    * How many of those may be one tenant's.
    * @default max
    */
-  maxPerTenant?: number;
+  maxPerTenant?: number | undefined;
   /**
    * How many may wait for a slot.
    * @default 0
    */
-  maxQueue?: number;
+  maxQueue?: number | undefined;
   /** @default 10_000 */
-  queueTimeoutMs?: number;
+  queueTimeoutMs?: number | undefined;
   /**
    * Names the limiter in metrics.
    * @default 'default'
    */
-  name?: string;
+  name?: string | undefined;
 }
 
 /** Gives a slot back. Further calls do nothing. */

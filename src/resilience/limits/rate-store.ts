@@ -9,7 +9,7 @@ export interface RateLimitQuota {
   readonly windowMs: number;
   readonly burst: number;
   /** If it is set, a refusal locks the bucket for this long. Refusals during the lock do not lengthen it. */
-  readonly blockMs?: number;
+  readonly blockMs?: number | undefined;
 }
 
 export interface RateLimitResult {
@@ -17,7 +17,7 @@ export interface RateLimitResult {
   /** The tokens that are left, with their fraction. */
   readonly remaining: number;
   /** What is left of a lock, if there is one. */
-  readonly blockedMs?: number;
+  readonly blockedMs?: number | undefined;
 }
 
 /** `take` is enough for a plain limit. `charge`, `blockMs` and `reset` need a store that has all three methods. */
@@ -46,7 +46,7 @@ export class MemoryRateLimitStore implements RateLimitStore {
   #nextSweepAt = -Infinity;
 
   /** @param options `maxKeys` is 100 000 by default. */
-  constructor(options: { maxKeys?: number; clock?: Clock } = {}) {
+  constructor(options: { maxKeys?: number | undefined; clock?: Clock | undefined } = {}) {
     checkOptions('MemoryRateLimitStore', options, { maxKeys: is.count, clock: is.clock });
     this.#maxKeys = options.maxKeys ?? 100_000;
     this.#clock = options.clock ?? steadyClock;

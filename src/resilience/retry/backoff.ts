@@ -8,20 +8,20 @@ export interface BackoffOptions {
    * The first wait.
    * @default 100
    */
-  delayMs?: number;
+  delayMs?: number | undefined;
   /**
    * No wait is longer, jitter included.
    * @default 30_000, or ten times `delayMs` if that is more
    */
-  maxMs?: number;
+  maxMs?: number | undefined;
   /**
    * Spreads out callers that failed together. `'full'` waits from 0 up to the computed time;
    * a fraction such as `0.2` waits up to that share more or less.
    * @default 'none'
    */
-  jitter?: 'none' | 'full' | number;
+  jitter?: 'none' | 'full' | number | undefined;
   /** @default Math.random */
-  random?: () => number;
+  random?: (() => number) | undefined;
 }
 
 const RULES: Rules<BackoffOptions> = {
@@ -47,7 +47,7 @@ export function linearBackoff(options: BackoffOptions = {}): Backoff {
 }
 
 /** Waits `delayMs`, then `factor` (2) times longer each time. */
-export function exponentialBackoff(options: BackoffOptions & { factor?: number } = {}): Backoff {
+export function exponentialBackoff(options: BackoffOptions & { factor?: number | undefined } = {}): Backoff {
   const factorRule = is.number('a number of at least 1', (value) => value >= 1 && value < Infinity);
   checkOptions('exponentialBackoff', options, { ...RULES, factor: factorRule });
   const { factor = 2 } = options;

@@ -7,16 +7,16 @@ export interface RetryBudgetOptions {
    * How many tokens there are at first, and at most. Each retry takes one.
    * @default 20
    */
-  tokens?: number;
+  tokens?: number | undefined;
   /** @default 10 */
-  perSecond?: number;
+  perSecond?: number | undefined;
   /**
    * What each first attempt earns.
    * @default 0.1
    */
-  perCall?: number;
+  perCall?: number | undefined;
   /** @default a monotonic clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 /** Keeps retries to a share of the traffic, so that they cannot multiply the load on something that is down. */

@@ -8,24 +8,24 @@ import { RetryBudget } from './budget.js';
 /** When to try again, and how often. */
 export interface ScheduleOptions {
   /** @default 2 */
-  maxRetries?: number;
+  maxRetries?: number | undefined;
   /** @default exponential from 100 ms up to 10 s, with full jitter */
-  backoff?: Backoff;
+  backoff?: Backoff | undefined;
   /**
    * If a failure asks for a longer wait than this, the call ends now.
    * @default 30_000
    */
-  maxRetryAfterMs?: number;
+  maxRetryAfterMs?: number | undefined;
 }
 
 export interface RetryOptions extends ScheduleOptions {
   /** A budget that calls share. By default there is none. */
-  budget?: RetryBudget;
+  budget?: RetryBudget | undefined;
   /** @default every error but an open circuit and a cancellation */
-  shouldRetry?: (error: unknown, attempt: number) => Awaitable<boolean>;
-  onRetry?: (error: unknown, attempt: number, waitMs: number) => Awaitable<unknown>;
+  shouldRetry?: ((error: unknown, attempt: number) => Awaitable<boolean>) | undefined;
+  onRetry?: ((error: unknown, attempt: number, waitMs: number) => Awaitable<unknown>) | undefined;
   /** Ends the call at once, with the signal's own reason. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
 }
 
 export const BUDGET_RULE = rule('a RetryBudget', (value) => value instanceof RetryBudget);

@@ -25,24 +25,24 @@ import {
 
 export interface ApiKeyOptions<R, Handler> extends AuthOptions<R, Handler> {
   /** @default 'X-API-Key' */
-  header?: string;
+  header?: string | undefined;
   /**
    * Also takes the key from `Authorization: Bearer`.
    * @default false
    */
-  bearer?: boolean;
+  bearer?: boolean | undefined;
   /**
    * Keys with this prefix have their checksum tested before any look-up.
    * @default 'gp_'
    */
-  prefix?: string;
+  prefix?: string | undefined;
   /**
    * How long the store may take before the request gets a 503.
    * @default 3000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** @default the system's clock */
-  clock?: Clock;
+  clock?: Clock | undefined;
 }
 
 const RULES = {

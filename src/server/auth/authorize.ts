@@ -12,7 +12,8 @@ const SCOPES = { companyId: 'company', orgId: 'organisation', projectId: 'projec
 type Scope = keyof typeof SCOPES;
 
 /** For each part of the tenant, the route parameter that names it; or a function that returns the ids themselves. */
-export type TenantMatch<R> = { [Field in Scope]?: string } | ((request: R) => { [Field in Scope]?: unknown });
+export type TenantMatch<R> =
+  { [Field in Scope]?: string | undefined } | ((request: R) => { [Field in Scope]?: unknown });
 
 /** For a request that no auth middleware has looked at. */
 const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;

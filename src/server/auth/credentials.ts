@@ -13,14 +13,14 @@ export interface AuthOptions<R, Handler> extends Rejecting<Handler> {
    * Lets a request without credentials go on, with no tenant. Bad credentials are still refused.
    * @default false
    */
-  optional?: boolean;
+  optional?: boolean | undefined;
   /** Requests that this middleware leaves alone. Nothing is exempt unless you say so, not even a CORS preflight. */
-  skip?: Skip<R>;
+  skip?: Skip<R> | undefined;
   /**
    * Hears why credentials could not be checked. The caller is told only to try again.
    * @default Koa's `error` event if the app listens to it, or else one line on standard error
    */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
 }
 
 export const AUTH_RULES: Rules<AuthOptions<unknown, unknown>> = {

@@ -30,12 +30,12 @@ export interface JwtAuthOptions<R, Handler> extends JwtOptions, AuthOptions<R, H
    * The header that brings the token. In any other than Authorization, "Bearer " may be left out.
    * @default 'Authorization'
    */
-  header?: string;
+  header?: string | undefined;
   /**
    * A cookie that brings the token when the header does not. Browsers send cookies by themselves, so your app must
    * then guard against cross-site request forgery.
    */
-  cookie?: string;
+  cookie?: string | undefined;
 }
 
 const RULES = {

@@ -17,20 +17,20 @@ export type RouteError<On extends FallbackReason> = On extends 'open' ? Gatepack
 
 export interface GuardOptions<Handler, On extends FallbackReason = FallbackReason> {
   /** Answers in the cases that `fallbackOn` names. The error's status and headers are set, and it may change them. */
-  fallback?: Handler;
+  fallback?: Handler | undefined;
   /**
    * When `fallback` answers: while the circuit is open, after a timeout, or after a throw that counts as a failure.
    * @default ['open']
    * @example fallbackOn: ['open', 'timeout', 'error']
    */
-  fallbackOn?: readonly On[];
+  fallbackOn?: readonly On[] | undefined;
   /**
    * How long the rest of the route has to begin its answer before the caller gets a 504.
    * @default 30_000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** @default (status) => status >= 500 */
-  isFailure?: (status: number) => boolean;
+  isFailure?: ((status: number) => boolean) | undefined;
 }
 
 export type BreakerSource<R> = CircuitBreaker | ((request: R) => CircuitBreaker);

@@ -19,45 +19,45 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
    * How many may come at once after a quiet spell.
    * @default limit
    */
-  burst?: number | ((tenant: Tenant | undefined, request: R) => number);
+  burst?: number | ((tenant: Tenant | undefined, request: R) => number) | undefined;
   /** @default 'company' */
-  by?: By<R>;
+  by?: By<R> | undefined;
   /**
    * What one request counts for.
    * @default 1
    */
-  cost?: number | ((request: R) => number);
+  cost?: number | ((request: R) => number) | undefined;
   /**
    * Says by the answer's status whether a request counts. It is counted first, and given back if this returns false.
    * @default every request counts
    * @example charge: (status) => status >= 400 // Count only failed logins.
    */
-  charge?: (status: number) => boolean;
+  charge?: ((status: number) => boolean) | undefined;
   /** Locks a caller out for this long once it has gone past the limit. By default there is no lock-out. */
-  blockMs?: number;
+  blockMs?: number | undefined;
   /** Requests that this limit leaves alone. */
-  skip?: Skip<R>;
+  skip?: Skip<R> | undefined;
   /**
    * Names the policy in headers and in the store. Limiters with one store, name and quota count together.
    * @default 'default'
    */
-  name?: string;
+  name?: string | undefined;
   /**
    * `'standard'` is `RateLimit` and `RateLimit-Policy`; `'legacy'` is `X-RateLimit-*`.
    * @default 'standard'
    */
-  headers?: HeaderStyle;
+  headers?: HeaderStyle | undefined;
   /** @default a MemoryRateLimitStore of its own */
-  store?: RateLimitStore;
+  store?: RateLimitStore | undefined;
   /**
    * When the store fails or is slow: count in this process, let requests pass, or answer 503.
    * @default 'local'
    */
-  onStoreError?: StoreErrorPolicy;
+  onStoreError?: StoreErrorPolicy | undefined;
   /** @default 250 */
-  storeTimeoutMs?: number;
+  storeTimeoutMs?: number | undefined;
   /** Hears of each request that the store did not count. */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
 }
 
 export const LIMIT_RULE = required(is.either(is.integer(0), is.oneOf(Infinity)));

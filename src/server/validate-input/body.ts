@@ -211,7 +211,9 @@ export class BodyReader<R> {
 }
 
 // Node sends 100 Continue by itself, unless the server hands `checkContinue` to the app so that it can refuse first.
-function sendContinue(res: ServerResponse & { _expect_continue?: boolean; _sent100?: boolean }): void {
+function sendContinue(
+  res: ServerResponse & { _expect_continue?: boolean | undefined; _sent100?: boolean | undefined },
+): void {
   if (res._expect_continue && !res._sent100) res.writeContinue();
 }
 

@@ -11,52 +11,52 @@ export interface InputOptions<Handler> extends Rejecting<Handler> {
    * The limit on a body, both as it is sent and once it is decompressed.
    * @default 1_048_576
    */
-  maxBodyBytes?: number;
+  maxBodyBytes?: number | undefined;
   /**
    * Media types, or patterns such as `application/*+json`. JSON types are parsed; others arrive as a Buffer.
    * @default ['application/json']
    */
-  allowedContentTypes?: readonly string[];
+  allowedContentTypes?: readonly string[] | undefined;
   /**
    * Types that are allowed and left unread, for multer and the like. Only their declared length is checked.
    * @default []
    */
-  streamContentTypes?: readonly string[];
+  streamContentTypes?: readonly string[] | undefined;
   /**
    * With `false`, JSON too arrives as a Buffer.
    * @default true
    */
-  validateJson?: boolean;
+  validateJson?: boolean | undefined;
   /**
    * How deep arrays and objects may nest.
    * @default 256
    */
-  maxDepth?: number;
+  maxDepth?: number | undefined;
   /**
    * How long the whole upload may take.
    * @default 60_000
    */
-  bodyTimeoutMs?: number;
+  bodyTimeoutMs?: number | undefined;
   /**
    * What to do with an integer that would read back with other digits.
    * @default 'reject'
    */
-  unsafeIntegers?: 'reject' | 'round';
+  unsafeIntegers?: 'reject' | 'round' | undefined;
   /** A JSON Schema or a Standard Schema for the body. */
-  schema?: Schema;
+  schema?: Schema | undefined;
   /** A schema for the query. Read the result with `getQuery`. */
-  querySchema?: Schema;
+  querySchema?: Schema | undefined;
   /** A schema for the route parameters. Read the result with `getParams`. */
-  paramsSchema?: Schema;
+  paramsSchema?: Schema | undefined;
   /**
    * Keeps the body's bytes as `rawBody`, and for `getRawBody`, to check a webhook's signature.
    * @default false
    */
-  keepRawBody?: boolean;
+  keepRawBody?: boolean | undefined;
   /** Replaces `JSON.parse`, to keep large numbers for instance. The text has passed the other JSON checks. */
-  parse?: (text: string) => unknown;
+  parse?: ((text: string) => unknown) | undefined;
   /** Options for ajv, such as `formats` and `keywords`; or your own instance, which then compiles `schema`. */
-  ajv?: AjvOption;
+  ajv?: AjvOption | undefined;
 }
 
 export interface BodySettings {

@@ -20,13 +20,13 @@ import { type PostgresPool, type Queryable, transact } from './pool.js';
 
 export interface PostgresKeyStoreOptions extends SqlStoreOptions {
   /** The schema for the tables, created if need be. By default the connection's search path decides. */
-  schema?: string;
+  schema?: string | undefined;
   /**
    * Whether a `CachedKeyStore` on this store opens a connection to hear of changes. Turn it off behind a
    * transaction pooler or on a replica, where none can come; the cache's `ttlMs` is then the bound.
    * @default true
    */
-  listen?: boolean;
+  listen?: boolean | undefined;
 }
 
 const SCHEMA_NAME_RULE = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
@@ -55,7 +55,9 @@ export class PostgresKeyStore extends BaseKeyStore {
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
-  static migrationSql(options: { schema?: string; tablePrefix?: string; from?: number } = {}): string {
+  static migrationSql(
+    options: { schema?: string | undefined; tablePrefix?: string | undefined; from?: number | undefined } = {},
+  ): string {
     checkOptions('migrationSql', options, {
       schema: SCHEMA_NAME_RULE,
       tablePrefix: SQL_RULES.tablePrefix,

@@ -43,7 +43,7 @@ export class RedisCacheStore implements CacheStore {
   readonly #prefix: string;
 
   /** @param options `prefix` starts every key, and is `gatepack:` by default. */
-  constructor(redis: RedisClient, options: { prefix?: string } = {}) {
+  constructor(redis: RedisClient, options: { prefix?: string | undefined } = {}) {
     this.#connection = new Connection('RedisCacheStore', redis);
     checkOptions('RedisCacheStore', options, { prefix: is.text });
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}cache:v1:`;

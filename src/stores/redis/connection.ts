@@ -14,7 +14,7 @@ interface Emitter {
 
 interface IoRedis extends Emitter {
   status: string;
-  options: { keyPrefix?: string };
+  options: { keyPrefix?: string | undefined };
   eval(source: string, keys: number, ...rest: string[]): Promise<unknown>;
   evalsha(sha: string, keys: number, ...rest: string[]): Promise<unknown>;
   /** On a cluster. */

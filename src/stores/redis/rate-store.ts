@@ -40,7 +40,7 @@ export class RedisRateLimitStore implements RateLimitStore {
   readonly #prefix: string;
 
   /** @param options `prefix` starts every key, and is `gatepack:` by default. */
-  constructor(redis: RedisClient, options: { prefix?: string } = {}) {
+  constructor(redis: RedisClient, options: { prefix?: string | undefined } = {}) {
     this.#connection = new Connection('RedisRateLimitStore', redis);
     checkOptions('RedisRateLimitStore', options, { prefix: is.text });
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}rate:v1:`;

@@ -15,14 +15,14 @@ export interface ShareOptions {
    * Instances with the same prefix form one fleet.
    * @default 'gatepack:'
    */
-  prefix?: string;
+  prefix?: string | undefined;
   /**
    * If Redis takes longer to answer, the instance carries on alone.
    * @default 1000
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /** Hears when the instance loses the fleet. By default that goes to standard error. */
-  onError?: ErrorListener;
+  onError?: ErrorListener | undefined;
 }
 
 export interface BreakerSharing {

@@ -61,7 +61,7 @@ export class SqliteKeyStore extends BaseKeyStore {
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
-  static migrationSql(options: { tablePrefix?: string; from?: number } = {}): string {
+  static migrationSql(options: { tablePrefix?: string | undefined; from?: number | undefined } = {}): string {
     checkOptions('migrationSql', options, { tablePrefix: SQL_RULES.tablePrefix, from: is.integer(0) });
     return sqlAfter(options.from ?? 0, options.tablePrefix ?? DEFAULT_TABLE_PREFIX);
   }

@@ -17,9 +17,9 @@ import { bounded } from '../labels.js';
 
 export interface InstrumentOptions {
   /** @default the global one */
-  tracerProvider?: TracerProvider;
+  tracerProvider?: TracerProvider | undefined;
   /** @default the global one, which must be set by now */
-  meterProvider?: MeterProvider;
+  meterProvider?: MeterProvider | undefined;
 }
 
 type Event<Type> = Extract<GatepackEvent, { type: Type }>;

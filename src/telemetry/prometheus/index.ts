@@ -12,18 +12,18 @@ export interface MetricsOptions {
    * Starts the name of every metric.
    * @default 'gatepack'
    */
-  namespace?: string;
+  namespace?: string | undefined;
   /** Breakers whose state is read at each scrape. Others show the state that they had when last used. */
-  breakers?: BreakerRegistry;
+  breakers?: BreakerRegistry | undefined;
   /** Gives the `path` label of a client's call, or `undefined` for the default template. */
-  pathTemplate?: (path: string, origin: string) => string | undefined;
+  pathTemplate?: ((path: string, origin: string) => string | undefined) | undefined;
   /**
    * How many distinct values a label takes before further ones become `other`.
    * @default 200
    */
-  maxLabelValues?: number;
+  maxLabelValues?: number | undefined;
   /** The upper bounds of the duration histogram, in seconds. */
-  buckets?: readonly number[];
+  buckets?: readonly number[] | undefined;
 }
 
 const STATES: CircuitState[] = ['closed', 'open', 'half-open'];

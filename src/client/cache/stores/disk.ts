@@ -33,7 +33,7 @@ export class DiskCacheStore implements CacheStore {
   #sweeping: Promise<void> | undefined;
 
   /** @param options `maxEntries` is 10 000 by default, and `maxBytes` 256 MiB. */
-  constructor(folder: string, options: { maxEntries?: number; maxBytes?: number } = {}) {
+  constructor(folder: string, options: { maxEntries?: number | undefined; maxBytes?: number | undefined } = {}) {
     checkValue('DiskCacheStore', 'folder', folder, required(is.text));
     checkOptions('DiskCacheStore', options, { maxEntries: is.count, maxBytes: is.count });
     this.#root = resolve(folder, FOLDER);

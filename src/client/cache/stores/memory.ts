@@ -18,7 +18,7 @@ export class MemoryCacheStore implements CacheStore {
   readonly #keysByResource = new Map<string, Set<string>>();
 
   /** @param options `maxEntries` is 10 000 by default, and `maxBytes` 64 MiB. */
-  constructor(options: { maxEntries?: number; maxBytes?: number } = {}) {
+  constructor(options: { maxEntries?: number | undefined; maxBytes?: number | undefined } = {}) {
     checkOptions('MemoryCacheStore', options, { maxEntries: is.integer(1, 10_000_000), maxBytes: is.count });
     this.#items = new LRUCache({
       max: options.maxEntries ?? 10_000,

@@ -17,7 +17,7 @@ export class TieredCacheStore implements CacheStore {
    * @param options `nearTtlMs`, 10 000 by default, is how long the near store keeps an entry, and so how long it can
    * miss a change that another process made to the far one.
    */
-  constructor(near: CacheStore, far: CacheStore, options: { nearTtlMs?: number } = {}) {
+  constructor(near: CacheStore, far: CacheStore, options: { nearTtlMs?: number | undefined } = {}) {
     checkValue('TieredCacheStore', 'near', near, required(CACHE_STORE_RULE));
     checkValue('TieredCacheStore', 'far', far, required(CACHE_STORE_RULE));
     checkOptions('TieredCacheStore', options, { nearTtlMs: is.count });
