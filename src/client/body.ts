@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { pipeline, Readable } from 'node:stream';
-import { promisify } from 'node:util';
+import { promisify, types } from 'node:util';
 import { brotliCompress, constants, createBrotliCompress, createDeflate, createGzip, deflate, gzip } from 'node:zlib';
 import type { Coding } from '../codec/content-coding.js';
 import { type Awaitable, type MaybePromise, noop } from '../core/async.js';
@@ -44,7 +44,7 @@ export function encodeBody({ json, form, body }: BodyOptions, headers: Record<st
     return Buffer.from(encodeFields('form', fields));
   }
   // From `client.fetch`: a Request's body is read within the call's time.
-  if (body instanceof Promise) return body.then((bytes) => new Uint8Array(bytes));
+  if (types.isPromise(body)) return Promise.resolve(body).then((bytes) => new Uint8Array(bytes as ArrayBuffer));
   return body == null ? undefined : encodeContent(body as Content, headers);
 }
 
@@ -77,7 +77,8 @@ function encodeContent(content: Content | (() => Awaitable<Content>), headers: R
 
 function toBytesOrChunks(content: Content): Uint8Array | AsyncIterable<Uint8Array | string> {
   if (typeof content === 'string') return Buffer.from(content);
-  if (content instanceof ArrayBuffer) return new Uint8Array(content);
+  // Not instanceof: under Jest, what Node itself makes belongs to other classes than the globals of the same names.
+  if (types.isAnyArrayBuffer(content)) return new Uint8Array(content);
   if (ArrayBuffer.isView(content)) return new Uint8Array(content.buffer, content.byteOffset, content.byteLength);
   if (content instanceof Blob) return content.stream();
   if (Symbol.asyncIterator in Object(content)) return content;

@@ -50,7 +50,6 @@ try {
   run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch);
   const tarball = join(scratch, readdirSync(scratch)[0]);
   run('.', 'npx', 'publint', '--strict', tarball);
-  // The package is ESM only. That `require` loads it is shown below, by running it.
   run('.', 'npx', 'attw', tarball, '--profile', 'esm-only', '--format', 'ascii', '--quiet');
 
   const compilers = ['typescript@7', 'typescript5@npm:typescript@5', '@types/node@20'];

@@ -1,4 +1,4 @@
-// The only file that loads jose. The CommonJS build bundles jose into it, because jose has no such build of its own.
+// The only file that loads jose, and only the parts of it that are used.
 
 export { decodeProtectedHeader } from 'jose/decode/protected_header';
 export * as errors from 'jose/errors';
