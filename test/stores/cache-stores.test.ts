@@ -9,6 +9,7 @@ import Keyv from 'keyv';
 import { describe, expect, test, vi } from 'vitest';
 import { closing, REDIS_CLIENTS, tempFolder, uniqueName, withOwnServers, withRedis } from '../support/needs.js';
 import { origin } from '../support/origin.js';
+import { onEveryRedisClient } from '../support/redis.js';
 import { startRedis } from '../support/services.js';
 import { eventually, fakeClock, sleep } from '../support/time.js';
 
@@ -171,8 +172,6 @@ describe('DiskCacheStore', () => {
 
 for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
   withRedis(`RedisCacheStore on ${name}`, () => {
-    cacheStoreContract(async () => new RedisCacheStore(await connect(), { prefix: `${uniqueName()}[*` }));
-
     test('an entry in format 1 is read, and clear leaves other keys alone', async () => {
       const [redis, prefix] = [await REDIS_CLIENTS.ioredis(), uniqueName()];
       await redis.hset(`${prefix}cache:v1:${version1.resource}`, version1.caller, `9999999999999 ${version1.entry}`);
@@ -203,3 +202,10 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
     });
   });
 }
+
+onEveryRedisClient('RedisCacheStore', ({ connect }) => {
+  // node-redis 4 and 5 have no keyPrefix, and pass it over.
+  cacheStoreContract(
+    async () => new RedisCacheStore(await connect({ keyPrefix: 'app[*:' }), { prefix: `${uniqueName()}[*` }),
+  );
+});

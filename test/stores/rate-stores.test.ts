@@ -4,6 +4,7 @@ import { RedisRateLimitStore } from 'gatepack/redis';
 import { describe, expect, test } from 'vitest';
 import { fuzz } from '../support/fuzz.js';
 import { REDIS_CLIENTS, uniqueName, withRedis } from '../support/needs.js';
+import { onEveryRedisClient } from '../support/redis.js';
 import { eventually, fakeClock, sleep } from '../support/time.js';
 
 const MONTH = 30 * 86_400_000;
@@ -122,7 +123,6 @@ describe('MemoryRateLimitStore', () => {
 for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
   withRedis(`RedisRateLimitStore on ${name}`, () => {
     const open = async (prefix = uniqueName()) => new RedisRateLimitStore(await connect(), { prefix });
-    rateStoreContract(open);
 
     test('it is exact across connections', async () => {
       const prefix = uniqueName();
@@ -141,3 +141,7 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
     });
   });
 }
+
+onEveryRedisClient('RedisRateLimitStore', ({ connect }) => {
+  rateStoreContract(async () => new RedisRateLimitStore(await connect(), { prefix: uniqueName() }));
+});

@@ -1,33 +1,9 @@
-import { BreakerRegistry } from 'gatepack';
-import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
-import { Cluster, Redis } from 'ioredis';
-import { createCluster } from 'redis';
-import { expect, test, vi } from 'vitest';
-import { closing, REDIS_CLIENTS, redisUrl, uniqueName, withOwnServers, withRedis } from '../support/needs.js';
-import { freePort, startRedis } from '../support/services.js';
-import { eventually, sleep } from '../support/time.js';
-
-function fleet(connect, defaults) {
-  const prefix = uniqueName();
-  const join = async () => {
-    const registry = new BreakerRegistry({ defaults: { failureThreshold: 1, ...defaults } });
-    const onError = vi.fn();
-    const sharing = closing(await shareBreakers(registry, await connect(), { prefix, onError }));
-    return Object.assign(registry.getOrCreate('pay'), { registry, sharing, onError });
-  };
-  return { prefix, join, of: (count) => Promise.all(Array.from({ length: count }, join)) };
-}
-
-const agree = (breakers, state, forced = false) =>
-  eventually(() =>
-    expect(breakers.map((breaker) => [breaker.state, breaker.forced])).toEqual(breakers.map(() => [state, forced])),
-  );
-const online = (breakers, expected) =>
-  eventually(() => expect(breakers.map(({ sharing }) => sharing.online)).not.toContain(!expected));
-
-async function permitFrom(breaker) {
-  return eventually(() => breaker.tryAcquire() ?? expect.unreachable());
-}
+import { Redis } from 'ioredis';
+import { expect, test } from 'vitest';
+import { agree, fleet, online, permitFrom } from '../support/fleet.js';
+import { closing, REDIS_CLIENTS, redisUrl, withOwnServers, withRedis } from '../support/needs.js';
+import { startRedis } from '../support/services.js';
+import { sleep } from '../support/time.js';
 
 for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
   withRedis(`shareBreakers on ${name}`, () => {
@@ -161,51 +137,4 @@ withRedis('shareBreakers on a client with no offline queue', () => {
     ).join();
     expect([sharing.online, onError.mock.calls]).toEqual([true, []]);
   });
-});
-
-withOwnServers('on Redis Cluster', () => {
-  test('limits, the cache and breakers work through both clients', async () => {
-    const nodes = [];
-    for (const slots of [
-      [0, 8191],
-      [8192, 16383],
-    ]) {
-      const bus = await freePort();
-      const node = closing(
-        await startRedis(['--cluster-enabled', 'yes', '--cluster-port', bus, '--cluster-announce-ip', '127.0.0.1']),
-        'remove',
-      );
-      const admin = await REDIS_CLIENTS.ioredis(node.url);
-      await admin.cluster('ADDSLOTSRANGE', ...slots);
-      if (nodes[0]) await admin.cluster('MEET', '127.0.0.1', nodes[0].port, nodes[0].bus);
-      nodes.push({ ...node, bus, admin });
-    }
-    for (const { admin } of nodes)
-      await eventually(async () => expect(await admin.cluster('INFO')).toContain('cluster_state:ok'), 15_000);
-    const clients = [
-      closing(new Cluster([{ host: '127.0.0.1', port: nodes[0].port }]), 'disconnect'),
-      closing(await createCluster({ rootNodes: [{ url: nodes[0].url }] }).connect(), 'destroy'),
-    ];
-
-    const quota = { limit: 1, windowMs: 60_000, burst: 1 };
-    for (const [index, client] of clients.entries()) {
-      const store = new RedisRateLimitStore(client);
-      for (const key of 'abcdefgh') expect((await store.take(key, quota, 1)).allowed).toBe(index === 0);
-    }
-    for (const { admin } of nodes) expect(await admin.dbsize()).toBeGreaterThan(0);
-
-    for (const store of clients.map((client) => new RedisCacheStore(client))) {
-      for (const key of 'abcdefgh') await store.set(key, 'caller', Buffer.from(key), 60_000);
-      expect([String(await store.get('h', 'caller')), (await store.size()).entries]).toEqual(['h', 8]);
-      await store.clear();
-      expect((await store.size()).entries).toBe(0);
-    }
-
-    const waiting = [...clients];
-    const [a, b] = await fleet(() => waiting.pop()).of(2);
-    a.recordFailure();
-    await agree([a, b], 'open');
-    b.reset();
-    await agree([a, b], 'closed');
-  }, 40_000);
 });

@@ -1,7 +1,7 @@
 // Throwaway PostgreSQL and Redis servers, for tests, benchmarks and the soak.
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
@@ -82,11 +82,14 @@ export async function startPostgres() {
   return { ...server, url: `postgres://postgres@127.0.0.1:${port}/postgres` };
 }
 
-export async function startRedis(more = []) {
+export async function startRedis(more = [], config = '') {
   const folder = mkdtempSync(join(tmpdir(), 'gatepack-redis-'));
   const port = await freePort();
+  // A sentinel needs a file, which it writes to.
+  const file = join(folder, 'redis.conf');
+  writeFileSync(file, config);
   const launch = () =>
-    spawn(redisServer, ['--bind', '127.0.0.1', '--port', port, '--save', '', '--dir', folder, ...more]);
-  const server = await supervise(folder, launch, /Ready to accept connections/, 'SIGKILL');
+    spawn(redisServer, [file, '--bind', '127.0.0.1', '--port', port, '--save', '', '--dir', folder, ...more]);
+  const server = await supervise(folder, launch, /Ready to accept connections|\+monitor/, 'SIGKILL');
   return { ...server, port, url: `redis://127.0.0.1:${port}` };
 }

@@ -1,6 +1,6 @@
 import { withTimeout } from '../../core/async.js';
 import { steadyClock } from '../../core/clock.js';
-import { type Connection, LUA_NOW, type Subscriber, type Subscription, script } from './connection.js';
+import { type Connection, LUA_NOW, type Script, script } from './connection.js';
 
 /** A decision on one circuit. Times are in milliseconds on Redis's clock. */
 export interface Decision {
@@ -74,21 +74,37 @@ redis.call('HSET', KEYS[1], request.name, stored)
 redis.call('PUBLISH', ARGV[1], stored)
 return string.format('{"now":%d,"notices":[', now) .. stored .. ']}'`);
 
-const READ = script(`${LUA_NOW}
-return string.format('{"now":%d,"notices":[', now) .. table.concat(redis.call('HVALS', KEYS[1]), ',') .. ']}'`);
+// With a digest that still matches, it sends no notices: the usual answer to a poll is a few bytes.
+const READ_ALL = script(`${LUA_NOW}
+local notices = table.concat(redis.call('HVALS', KEYS[1]), ',')
+local digest = redis.sha1hex(notices)
+if digest == ARGV[1] then notices = '' end
+return string.format('{"now":%d,"digest":"%s","notices":[', now, digest) .. notices .. ']}'`);
+
+const READ_SOME = script(`${LUA_NOW}
+local notices = {}
+for _, name in ipairs(ARGV) do notices[#notices + 1] = redis.call('HGET', KEYS[1], name) or nil end
+return string.format('{"now":%d,"notices":[', now) .. table.concat(notices, ',') .. ']}'`);
+
+interface Reply {
+  readonly now: number;
+  readonly digest?: string;
+  readonly notices: Notice[];
+}
 
 /** The place in Redis where a fleet posts the state of its circuits. */
 export class BreakerTable {
+  /** Every write is announced here. Other databases of the same server use it too, so a message proves nothing. */
+  readonly channel: string;
   readonly #connection: Connection;
   readonly #key: string;
-  readonly #channel: string;
   readonly #timeoutMs: number;
   #clockOffset = Date.now() - steadyClock.now();
 
   constructor(connection: Connection, prefix: string, timeoutMs: number) {
     this.#connection = connection;
     this.#key = `${prefix}breakers:v1`;
-    this.#channel = connection.keyPrefix + this.#key;
+    this.channel = connection.adapter.channelPrefix + this.#key;
     this.#timeoutMs = timeoutMs;
   }
 
@@ -97,23 +113,31 @@ export class BreakerTable {
     return Math.round(steadyClock.now() + this.#clockOffset);
   }
 
-  readAll(): Promise<Notice[]> {
-    return this.#receive(this.#connection.run(READ, this.#key, []));
+  /** Gives no notices if `digest`, from an earlier reply, shows that nothing has changed. */
+  readAll(digest = ''): Promise<Reply> {
+    return this.#run(READ_ALL, [digest]);
+  }
+
+  async read(names: string[]): Promise<Notice[]> {
+    return (await this.#run(READ_SOME, names)).notices;
   }
 
   /** Returns what stands afterwards, or nothing if Redis has no decision on that circuit. */
   async write(request: Request): Promise<Notice | undefined> {
-    return (await this.#receive(this.#connection.run(WRITE, this.#key, [this.#channel, JSON.stringify(request)])))[0];
+    return (await this.#run(WRITE, [this.channel, JSON.stringify(request)])).notices[0];
   }
 
-  subscribe(subscriber: Subscriber): Subscription {
-    const { confirm, close } = this.#connection.subscribe(this.#channel, subscriber);
-    return { confirm: () => withTimeout(confirm(), this.#timeoutMs, 'Subscribing'), close };
+  async #run(command: Script, args: string[]): Promise<Reply> {
+    const sent = this.#connection.run(command, this.#key, args, /^\{"now":\d+,.*"notices":\[.*\]\}$/s);
+    const reply: Reply = JSON.parse((await withTimeout(sent, this.#timeoutMs, 'The Redis command'))[0]);
+    if (!reply.notices.every(isNotice))
+      throw new Error("The breakers' hash in Redis holds a value that is no decision.");
+    this.#clockOffset = reply.now - steadyClock.now();
+    return reply;
   }
+}
 
-  async #receive(reply: Promise<unknown>): Promise<Notice[]> {
-    const { now, notices } = JSON.parse(String(await withTimeout(reply, this.#timeoutMs, 'The Redis command')));
-    this.#clockOffset = now - steadyClock.now();
-    return notices;
-  }
+function isNotice(value: unknown): boolean {
+  const { name, open, revision, until } = Object(value) as Notice;
+  return typeof name === 'string' && typeof open === 'boolean' && Number.isFinite(revision + until);
 }

@@ -1,6 +1,7 @@
 import type { CacheSize, CacheStore } from '../../client/cache/stores/store.js';
 import { checkOptions, is } from '../../core/options.js';
-import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
+import type { RedisClient } from './adapter.js';
+import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, readReply, script } from './connection.js';
 
 // Format 1: a hash for each resource, in which each caller's field is "<expiry in ms> <entry in base64>".
 const LUA_EXPIRED = `${LUA_NOW}
@@ -20,9 +21,14 @@ for i = 1, #sample, 2 do
   if expired(sample[i + 1]) then redis.call('HDEL', KEYS[1], sample[i]) end
 end
 redis.call('HSET', KEYS[1], ARGV[1], string.format('%.0f ', now + ARGV[3]) .. ARGV[2])
-if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end`);
+if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[3]) then redis.call('PEXPIRE', KEYS[1], ARGV[3]) end
+return 'ok'`);
 
-const DELETE = script(`redis.call('UNLINK', KEYS[1])`);
+const DELETE = script(`redis.call('UNLINK', KEYS[1])
+return 'ok'`);
+
+// Clients keep their own key prefix in different places, so Redis is asked what arrives.
+const WHOLE_KEY = script('return KEYS[1]');
 
 // One step of a scan of one server. It answers "<cursor> <entries> <bytes>".
 const SWEEP = `${LUA_EXPIRED}
@@ -50,8 +56,8 @@ export class RedisCacheStore implements CacheStore {
   }
 
   async get(resource: string, caller: string): Promise<Uint8Array | undefined> {
-    const value = String(await this.#connection.run(GET, this.#prefix + resource, [caller]));
-    return value === '' ? undefined : Buffer.from(value.slice(value.indexOf(' ') + 1), 'base64');
+    const [, entry] = await this.#connection.run(GET, this.#prefix + resource, [caller], /^(?:\d+ ([\w+/=]*))?$/);
+    return entry === undefined ? undefined : Buffer.from(entry, 'base64');
   }
 
   async set(resource: string, caller: string, entry: Uint8Array, ttlMs: number): Promise<void> {
@@ -80,12 +86,16 @@ export class RedisCacheStore implements CacheStore {
   }
 
   async #sweep(task: 'clear' | 'prune' | 'size'): Promise<CacheSize> {
-    const pattern = `${(this.#connection.keyPrefix + this.#prefix).replace(/[*?[\]\\]/g, '\\$&')}*`;
+    const [prefix] = await this.#connection.run(WHOLE_KEY, this.#prefix, [], /^.*cache:v1:$/s);
+    const pattern = `${prefix.replace(/[*?[\]\\]/g, '\\$&')}*`;
     const size = { entries: 0, bytes: 0 };
-    for (const evaluate of await this.#connection.servers()) {
+    for (const evaluate of await this.#connection.adapter.servers()) {
       let cursor = '0';
       do {
-        const [next = '0', entries, bytes] = String(await evaluate(SWEEP, [cursor, pattern, task])).split(' ');
+        const [, next = '0', entries, bytes] = readReply(
+          await evaluate(SWEEP, [cursor, pattern, task]),
+          /^(\d+) (\d+) (\d+)$/,
+        );
         size.entries += Number(entries);
         size.bytes += Number(bytes);
         cursor = next;

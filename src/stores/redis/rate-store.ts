@@ -1,7 +1,8 @@
 import { checkOptions, is } from '../../core/options.js';
 import type { RateLimitQuota, RateLimitResult, RateLimitStore } from '../../resilience/limits/rate-store.js';
 import { TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
-import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, type RedisClient, script } from './connection.js';
+import type { RedisClient } from './adapter.js';
+import { Connection, DEFAULT_KEY_PREFIX, LUA_NOW, script } from './connection.js';
 
 // Format 1: "<tokens used> <when, in ms>". A bucket with blockMs, which has a key of its own, adds " <locked until>".
 // A bucket expires when it would be full and unlocked again.
@@ -27,12 +28,17 @@ elseif lockedMs == 0 and blockMs > 0 then
 end
 return string.format('%d %.17g %.3f', allowed and 1 or 0, math.max(0, burst - used), lockedMs)`);
 
-const REFUND = script(`${LUA_BUCKET}
-if used == 0 then return end
-used = math.max(0, used - cost)
-save()`);
+const TAKEN = /^([01]) (\d[\d.e+-]*) ([\d.]+)$/;
 
-const RESET = script(`redis.call('DEL', KEYS[1])`);
+const REFUND = script(`${LUA_BUCKET}
+if used > 0 then
+  used = math.max(0, used - cost)
+  save()
+end
+return 'ok'`);
+
+const RESET = script(`redis.call('DEL', KEYS[1])
+return 'ok'`);
 
 /** Rate limits that a whole fleet shares, exactly, at one round trip for each request. */
 export class RedisRateLimitStore implements RateLimitStore {
@@ -47,8 +53,8 @@ export class RedisRateLimitStore implements RateLimitStore {
   }
 
   async take(key: string, quota: RateLimitQuota, cost: number): Promise<RateLimitResult> {
-    const reply = await this.#connection.run(TAKE, this.#prefix + key, argumentsOf(quota, cost));
-    const [allowed, remaining, blockedMs] = String(reply).split(' ').map(Number) as [number, number, number];
+    const reply = await this.#connection.run(TAKE, this.#prefix + key, argumentsOf(quota, cost), TAKEN);
+    const [allowed, remaining, blockedMs] = reply.slice(1).map(Number) as [number, number, number];
     return { allowed: allowed === 1, remaining, ...(blockedMs > 0 && { blockedMs }) };
   }
 

@@ -108,7 +108,7 @@ export class SharedCircuit implements Fleet {
     if (known?.at !== at || known.open !== open || known.forced !== forced || known.until !== until) {
       this.#circuit.adopt({ open, forced, openings, leftMs: Math.max(0, until - now) });
     }
-    if (notice.wantedBy !== undefined && notice !== before && this.#isProber())
+    if (notice.wantedBy !== undefined && notice.revision !== before?.revision && this.#isProber())
       this.#answer(notice, notice.wantedBy, now);
   }
 
