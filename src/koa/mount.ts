@@ -10,11 +10,20 @@ export function mountPrefix(ctx: Context): string {
   const { mountPath } = ctx;
   if (typeof mountPath !== 'string') return '';
   const { path } = ctx;
-  const sent = ctx.originalUrl.replace(/^\w+:\/\/[^/?#]*|[?#].*/gs, '');
+  const sent = pathAsSent(ctx);
   const start = `${sent}/`.indexOf(mountPath.endsWith('/') ? mountPath : `${mountPath}/`);
-  // A middleware rewrote the path before the mount, so the URL says nothing of the prefix.
-  if (start === -1) return mountPath;
+  if (start === -1) {
+    // A middleware has changed the spelling of the prefix, so the segments before it can only be counted.
+    const inner = `${mountPath}/${path}`.split('/').filter(Boolean);
+    return ['', ...sent.split('/').filter(Boolean).slice(0, -inner.length)].join('/') + mountPath;
+  }
   if (sent.endsWith(path)) return sent.slice(0, -path.length);
-  // The request is for the mount's own root, or a middleware within the mount has rewritten its path.
+  if (path === '/' && sent.endsWith(mountPath)) return sent;
+  // A middleware within the mount has rewritten the path.
   return sent.slice(0, start) + mountPath;
+}
+
+/** Read by Koa's own parser, which takes some backslashes for slashes. */
+function pathAsSent({ app, originalUrl }: Context): string {
+  return Object.assign(Object.create(app.request), { req: { url: originalUrl } }).path ?? '';
 }

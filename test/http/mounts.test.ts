@@ -22,6 +22,21 @@ onEveryFramework(({ isKoa, Framework, apiKeyAuth, adminRoutes, handler, step }) 
     expect(await statuses([mount('/api', mount('/v1', auth, done))], paths)).toEqual([401, 401, 200, 200]);
   });
 
+  test('no spelling of a nested path is taken for a shorter one', async () => {
+    const decode = step(({ req }) => Object.assign(req, { url: decodeURI(req.url).toLowerCase() }));
+    const stack = [decode, mount('/api', mount('/v1', skipping('/v1/reports'), done))];
+    const odd = [
+      '/api/v1\\reports#',
+      '/api\\v1/reports#x',
+      'http://localhost/api\\v1/reports',
+      '/api/V1/reports',
+      '/api/%761/reports',
+    ];
+    expect(await statuses(stack, odd)).not.toContain(200);
+    const repeated = [mount('/v1', mount('/a', mount('/v1', skipping('/v1/a/v1'), done)))];
+    expect(await statuses(repeated, ['/v1/a/v1'])).toEqual([200]);
+  });
+
   test('a mount that the request has left again is no part of its path', async () => {
     const passing = step(() => {});
     const outside = [mount('/api', passing), skipping('/api/api', '/api/health'), done];
