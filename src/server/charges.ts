@@ -5,9 +5,9 @@ import type { RequestState } from './state.js';
 
 const ANSWER_RULE = required(is.boolean);
 
-/** Whether this limiter has counted the request under this key already. */
-export function isCharged(state: RequestState, limiter: object, key: string): boolean {
-  return state.charges?.some((charge) => charge.limiter === limiter && charge.key === key) ?? false;
+/** Whether this limiter has counted the request already. */
+export function isCharged(state: RequestState, limiter: object): boolean {
+  return state.charges?.some((charge) => charge.limiter === limiter) ?? false;
 }
 
 /** Notes what a request has cost, and returns the way to give it back. That takes effect once at most. */

@@ -49,6 +49,18 @@ onEveryFramework(({ serve, step, rateLimit, concurrencyLimit, setTenant }) => {
       expect(await statuses(app, ...guesses)).toEqual([401, 401, 200, 401, 401, 401, 429]);
     });
 
+    test('good requests that came together lock nobody out', async () => {
+      const app = await serve([rateLimit({ ...failures, blockMs: HOUR, headers: 'both', store: await open() })], () =>
+        sleep(100),
+      );
+      const together = await Promise.all(Array.from({ length: 5 }, () => app.get()));
+      expect(together.map(({ status }) => status)).toContain(429);
+      expect(await app.get()).toMatchObject({
+        status: 200,
+        headers: { ratelimit: '"default";r=3;t=0', 'x-ratelimit-remaining': '3' },
+      });
+    });
+
     test('blockMs locks a caller out for longer than the window, until a reset from any request', async () => {
       const limiter = rateLimit({
         limit: 1,
@@ -72,7 +84,7 @@ onEveryFramework(({ serve, step, rateLimit, concurrencyLimit, setTenant }) => {
 
   test('a limiter that a request meets twice counts it once', async () => {
     const [rate, slots] = [rateLimit({ limit: 2, windowMs: HOUR }), concurrencyLimit({ max: 1 })];
-    const app = await serve([rate, slots, rate, slots]);
+    const app = await serve([rate, slots, step(({ request }) => setTenant(request, { companyId: 'a' })), rate, slots]);
     expect((await app.get()).headers.ratelimit).toBe('"default";r=1;t=1800');
     expect(await statuses(app, '/', '/')).toEqual([200, 429]);
   });

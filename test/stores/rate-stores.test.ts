@@ -52,21 +52,24 @@ function rateStoreContract(open) {
     expect(await left(1)).toBe(9);
   });
 
-  test('a lock outlasts the refill, is not lengthened, survives a refund, and ends', async () => {
+  test('a lock outlasts the refill, is not lengthened, and ends with a reset, a refund or its time', async () => {
     const store = await open();
-    const quota = { limit: 1, windowMs: MONTH, burst: 1, blockMs: 60_000 };
-    await store.take('a', quota, 1);
-    expect(await store.take('a', quota, 1)).toMatchObject({ allowed: false, blockedMs: expect.closeTo(60_000, 0) });
-    await store.refund('a', quota, 1);
-    await sleep(20);
-    const later = await store.take('a', quota, 1);
-    expect([later.allowed, later.blockedMs < 59_990]).toEqual([false, true]);
+    const lock = async (key, blockMs) => {
+      const quota = { limit: 1, windowMs: 20, burst: 1, blockMs };
+      const take = () => store.take(key, quota, 1);
+      await eventually(async () =>
+        expect(await Promise.all([take(), take()])).toContainEqual(expect.objectContaining({ allowed: false })),
+      );
+      return { quota, take };
+    };
+    const [a, b, c] = [await lock('a', 60_000), await lock('b', 60_000), await lock('c', 100)];
+    await sleep(40);
+    const later = await a.take();
+    expect([later.allowed, later.blockedMs > 50_000, later.blockedMs < 59_990]).toEqual([false, true, true]);
     await store.reset('a');
-    expect((await store.take('a', quota, 1)).allowed).toBe(true);
-
-    await store.take('a', { ...quota, blockMs: 50 }, 1);
-    await store.refund('a', quota, 1);
-    await eventually(async () => expect((await store.take('a', quota, 1)).allowed).toBe(true));
+    await store.refund('b', b.quota, 1);
+    expect([(await a.take()).allowed, (await b.take()).allowed]).toEqual([true, true]);
+    await eventually(async () => expect((await c.take()).allowed).toBe(true));
   });
 
   test('what was used counts against any quota', async () => {

@@ -24,7 +24,7 @@ export interface RateLimitResult {
 export interface RateLimitStore {
   /** Takes `cost` tokens from a bucket if it has them, and none if it has not. */
   take(key: string, quota: RateLimitQuota, cost: number): Awaitable<RateLimitResult>;
-  /** Puts tokens back, up to a full bucket. A lock stays. */
+  /** Puts tokens back, up to a full bucket. It ends a lock, which a request that did not count has helped to cause. */
   refund?(key: string, quota: RateLimitQuota, cost: number): Awaitable<unknown>;
   /** Fills a bucket, and ends its lock. */
   reset?(key: string): Awaitable<unknown>;
@@ -74,7 +74,9 @@ export class MemoryRateLimitStore implements RateLimitStore {
 
   refund(key: string, _quota: RateLimitQuota, cost: number): void {
     const bucket = this.#buckets.get(key);
-    if (bucket !== undefined) bucket.tokens += cost;
+    if (bucket === undefined) return;
+    bucket.tokens += cost;
+    bucket.blockedUntil = -Infinity;
   }
 
   reset(key: string): void {

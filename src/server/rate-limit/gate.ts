@@ -65,7 +65,7 @@ export function rateGate<R>(
     const req = binding.req(request);
     const state = stateOf(req);
     const key = keyFor(request, quota);
-    if (quota.limit === 0 || isCharged(state, counter, key)) return undefined;
+    if (quota.limit === 0) return undefined;
 
     return andThen(counter.take(key, quota, price, reporterFor(request)), (taken) => {
       if (taken === undefined || taken instanceof LimitError) return taken;
@@ -99,7 +99,9 @@ export function rateGate<R>(
   }
 
   const gate: Gate<R> = (request) =>
-    skips?.(request) ? undefined : andThen(quotaFor(request), (quota) => quota && take(request, quota));
+    skips?.(request) || isCharged(stateOf(binding.req(request)), counter)
+      ? undefined
+      : andThen(quotaFor(request), (quota) => quota && take(request, quota));
   return { gate, reset };
 }
 

@@ -29,7 +29,10 @@ export function writeRateHeaders(
 ): (corrected: Standing) => void {
   let item = '';
   let label = policy.name;
-  if (!res.headersSent && (style === 'legacy' || style === 'both')) writeLegacy(res, policy, standing);
+  // The legacy fields hold one policy only, so they show the one with the least left.
+  const isShown = () => Number(res.getHeader('X-RateLimit-Remaining') ?? Infinity) >= standing.remaining;
+  const writesLegacy = style === 'legacy' || style === 'both';
+  if (writesLegacy && !res.headersSent && isShown()) writeLegacy(res, policy, standing);
   if (!res.headersSent && (style === 'standard' || style === 'both')) {
     const window = Math.ceil(policy.windowMs / 1000);
     const amount = Math.floor((policy.limit * window * 1000) / policy.windowMs);
@@ -40,8 +43,13 @@ export function writeRateHeaders(
     addItem(res, 'RateLimit', item);
   }
   return (corrected) => {
+    if (res.headersSent) return;
+    const shown =
+      res.getHeader('X-RateLimit-Limit') === policy.limit &&
+      res.getHeader('X-RateLimit-Remaining') === standing.remaining;
+    if (writesLegacy && shown) writeLegacy(res, policy, corrected);
     const field = res.getHeader('RateLimit');
-    if (item === '' || res.headersSent || typeof field !== 'string') return;
+    if (item === '' || typeof field !== 'string') return;
     const items = field.split(', ').map((each) => (each === item ? itemOf(label, corrected) : each));
     res.setHeader('RateLimit', items.join(', '));
   };
@@ -56,9 +64,7 @@ function addItem(res: ServerResponse, field: string, item: string): void {
   res.setHeader(field, earlier === undefined ? item : `${earlier}, ${item}`);
 }
 
-/** These hold one policy only, so they show the one with the least left. */
 function writeLegacy(res: ServerResponse, { limit }: Policy, { remaining, waitMs }: Standing): void {
-  if (remaining > Number(res.getHeader('X-RateLimit-Remaining') ?? Infinity)) return;
   res.setHeader('X-RateLimit-Limit', limit);
   res.setHeader('X-RateLimit-Remaining', remaining);
   res.setHeader('X-RateLimit-Reset', Math.ceil((Date.now() + waitMs) / 1000));

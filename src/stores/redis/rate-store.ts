@@ -31,8 +31,8 @@ return string.format('%d %.17g %.3f', allowed and 1 or 0, math.max(0, burst - us
 const TAKEN = /^([01]) (\d[\d.e+-]*) ([\d.]+)$/;
 
 const REFUND = script(`${LUA_BUCKET}
-if used > 0 then
-  used = math.max(0, used - cost)
+if used > 0 or lockedMs > 0 then
+  used, lockedMs = math.max(0, used - cost), 0
   save()
 end
 return 'ok'`);
