@@ -70,7 +70,7 @@ function answerBesideHandler(
   error: GatepackError,
   fallback: Fallback,
 ): Promise<void> {
-  const own: Context = Object.assign(Object.create(ctx), { res, respond: true });
+  const own: Context = Object.assign(Object.create(ctx), { res, respond: true, cookies: undefined });
   own.response = Object.assign(Object.create(ctx.app.response), {
     app: ctx.app,
     req: ctx.req,

@@ -40,15 +40,21 @@ onEveryFramework(
           circuitBreaker(openBreaker(), { fallback: raw((res) => tooLate.resolve(res.setHeader('ETag', '"a"'))) }),
         ]),
         serve([apiKeyAuth({ findByHash() {} }, { onReject: async () => 'No.' })]),
+        serve(
+          [circuitBreaker(new CircuitBreaker(), { timeoutMs: 10, fallback() {}, fallbackOn: ['timeout'] })],
+          ({ res }) => sleep(40).then(() => never(Readable.from(['late']).pipe(res))),
+        ),
       ]);
       const answers = await Promise.all(apps.map((app) => app.get()));
       expect(answers.map(verdict)).toEqual([
         [503, 'circuit_open'],
         [503, 'circuit_open'],
         [401, 'api_key_missing'],
+        [504, 'timeout'],
       ]);
       expect(answers[1].headers.etag).toBeUndefined();
-      expect(faults.map(({ message }) => /^\w+ sent no answer/.exec(message)[0]).sort()).toEqual([
+      expect(faults.flatMap(({ message }) => /^\w+ sent no answer/.exec(message) ?? []).sort()).toEqual([
+        'fallback sent no answer',
         'fallback sent no answer',
         'fallback sent no answer',
         'onReject sent no answer',
@@ -145,6 +151,17 @@ onEveryFramework(
         { deadline: 'none' },
       ]);
       await eventually(() => expect(app.errors).toHaveLength(ending === 'answers' ? 0 : 1));
+    });
+
+    test.runIf(isKoa)('a fallback can set a cookie after a timeout, though a session has read them', async () => {
+      recordFaults();
+      const fallback = (ctx) => Object.assign(ctx, { body: ctx.cookies.set('a', 'b') && 'cached' });
+      const session = (ctx, next) => ctx.cookies.get('id') ?? next();
+      const app = await serve(
+        [session, circuitBreaker(new CircuitBreaker(), { timeoutMs: 10, fallback, fallbackOn: ALL })],
+        never,
+      );
+      expect((await app.get()).headers['set-cookie']).toEqual(['a=b; path=/; httponly']);
     });
 
     test('a fallback can stream behind compression', async () => {

@@ -20,12 +20,11 @@ export async function answerThroughApp(
   option: AnswerOption,
   write: () => Awaitable<unknown>,
 ): Promise<void> {
-  let piped = false;
-  res.once('pipe', () => {
-    piped = true;
-  });
+  // A stream that a timed-out handler pipes is destroyed at once, and is no answer.
+  const piped: { destroyed?: boolean }[] = [];
+  res.on('pipe', (source) => piped.push(source));
   await write();
-  const hasBegun = () => piped || res.headersSent || isFinished(req, res);
+  const hasBegun = () => piped.some((source) => !source.destroyed) || res.headersSent || isFinished(req, res);
   if (hasBegun()) return;
   const timer = setTimeout(() => {
     if (hasBegun()) return;
