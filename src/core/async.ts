@@ -28,18 +28,34 @@ export function startTimer(ms: number, callback: () => void): NodeJS.Timeout | u
   return ms === Infinity ? undefined : setTimeout(callback, ms);
 }
 
-/** Rejects with a {@link TimeoutError} if `work` takes too long. The work itself goes on. */
+const cancellers = new WeakMap<object, () => void>();
+
+/** Gives a promise the way to stop its work, for when {@link withTimeout} gives up on it. */
+export function cancellable<T>(work: Promise<T>, cancel: () => void): Promise<T> {
+  cancellers.set(work, cancel);
+  return work;
+}
+
+/** Rejects with a {@link TimeoutError} if `work` takes too long. The work itself goes on, unless it is cancellable. */
 export function withTimeout<T>(work: PromiseLike<T>, timeoutMs: number, what: string): Promise<T> {
   return new Promise((resolve, reject) => {
+    let settled = false;
+    const giveUp = () => {
+      if (settled) return;
+      reject(new TimeoutError(what, timeoutMs));
+      cancellers.get(work)?.();
+    };
     // Timers run before sockets are read. After a busy spell the answer may be there already, so look once more.
-    const timer = startTimer(timeoutMs, () => setImmediate(() => reject(new TimeoutError(what, timeoutMs))));
+    const timer = startTimer(timeoutMs, () => setImmediate(giveUp));
     // Adopted first: a query builder's `then` may throw, or return nothing.
     Promise.resolve(work).then(
       (value) => {
+        settled = true;
         clearTimeout(timer);
         resolve(value);
       },
       (error) => {
+        settled = true;
         clearTimeout(timer);
         reject(error);
       },

@@ -1,8 +1,12 @@
+import express from 'express';
 import { CachedKeyStore, issueKey, MemoryKeyStore } from 'gatepack';
+import { apiKeyAuth } from 'gatepack/express';
 import { PostgresKeyStore } from 'gatepack/postgres';
 import pg from 'pg';
 import { describe, expect, test, vi } from 'vitest';
-import { closing, newPool, newSchema, uniqueName, withPostgres } from '../support/needs.js';
+import { listen } from '../support/http.js';
+import { closing, databaseUrl, newPool, newSchema, uniqueName, withPostgres } from '../support/needs.js';
+import { startRelay } from '../support/relay.js';
 import { eventually, sleep } from '../support/time.js';
 import { keyStoreContract } from './key-store-contract.js';
 import { expectVersion1Keys, version1 } from './version-1.js';
@@ -117,5 +121,50 @@ withPostgres('PostgresKeyStore', () => {
     await writer.revoke(record.id);
     await sleep(50);
     expect(current()).toEqual(record);
+  });
+
+  async function behindRelay(options) {
+    const [schema, relay] = [newSchema(), closing(await startRelay(databaseUrl))];
+    const pool = newPool({ connectionString: relay.url });
+    const store = await open({ schema, onError() {}, ...options }, pool);
+    const issued = await Promise.all(Array.from({ length: 10 }, () => issueKey(store, grant)));
+    expect(pool.totalCount).toBe(10);
+    return { schema, relay, pool, store, issued };
+  }
+
+  test.each(['plain', 'cached'])(
+    'look-ups that time out give their connections up, and auth recovers (%s)',
+    async (how) => {
+      const { relay, pool, store, issued } = await behindRelay({ listen: false });
+      const keys = how === 'cached' ? new CachedKeyStore(store, { timeoutMs: 300 }) : store;
+      const app = await listen(
+        express().use(apiKeyAuth(keys, { timeoutMs: 400, onError() {} }), (_req, res) => res.end()),
+      );
+      const statuses = async () =>
+        (await Promise.all(issued.map(({ key }) => app.get('/', { 'x-api-key': key })))).map(({ status }) => status);
+      relay.silence();
+      expect(await statuses()).toEqual(Array(10).fill(503));
+      await eventually(async () => expect(await statuses()).toEqual(Array(10).fill(200)), 3000);
+      expect((await pool.query('SELECT 1 AS own')).rows).toEqual([{ own: 1 }]);
+    },
+  );
+
+  test('every other statement gives its connection up too', async () => {
+    const { relay, pool, store, issued } = await behindRelay({ queryTimeoutMs: 2000 });
+    const { id } = issued[0].record;
+    relay.silence();
+    const calls = [store.get(id), store.list(), store.revoke(id), store.delete(id), issueKey(store, grant)];
+    expect((await Promise.allSettled(calls)).map(({ reason }) => reason.code)).toEqual(Array(5).fill('timeout'));
+    expect(pool.totalCount).toBe(5);
+  });
+
+  test('a listener whose connection goes silent notices, and a revocation is seen', async () => {
+    const { schema, relay, store, issued } = await behindRelay();
+    const { id, hash } = issued[0].record;
+    const cache = new CachedKeyStore(store, { ttlMs: 3_600_000, timeoutMs: 100 });
+    await eventually(() => cache.findByHash(hash));
+    relay.silence();
+    await (await open({ schema })).revoke(id);
+    await eventually(async () => expect((await cache.findByHash(hash)).revokedAt).toBeDefined(), 12_000);
   });
 });

@@ -10,13 +10,20 @@ import {
 } from '../../auth/keys/store.js';
 import { withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
-import { checkOptions, checkValue, is, required, rule, secret } from '../../core/options.js';
+import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import { COLUMNS, pageClause, REVISABLE, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
 import { Listener } from './listener.js';
 import { migrate, nameOf, sqlAfter } from './migrations.js';
-import { type PostgresPool, type Queryable, transact } from './pool.js';
+import {
+  DEFAULT_QUERY_TIMEOUT_MS,
+  POOL_RULE,
+  type PostgresPool,
+  type Queryable,
+  transact,
+  withConnection,
+} from './pool.js';
 
 export interface PostgresKeyStoreOptions extends SqlStoreOptions {
   /** The schema for the tables, created if need be. By default the connection's search path decides. */
@@ -27,14 +34,14 @@ export interface PostgresKeyStoreOptions extends SqlStoreOptions {
    * @default true
    */
   listen?: boolean | undefined;
+  /**
+   * A statement that takes longer fails, and its connection is destroyed. Migrations have no such limit.
+   * @default 10_000
+   */
+  queryTimeoutMs?: number | undefined;
 }
 
 const SCHEMA_NAME_RULE = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
-const hasMethods = is.withMethods('', 'query', 'connect', 'on').test;
-// A single pg Client has the same methods, but cannot run two transactions at once.
-const POOL_RULE = secret(
-  required(rule('a pg Pool', (value) => hasMethods(value) && !('connectionParameters' in (value as object)))),
-);
 const INSERT_BATCH = 5000;
 const UNIQUE_VIOLATION = '23505';
 
@@ -43,13 +50,19 @@ export class PostgresKeyStore extends BaseKeyStore {
   readonly #pool: PostgresPool;
   readonly #options: PostgresKeyStoreOptions;
   readonly #table: string;
+  readonly #timeoutMs: number;
   readonly #lastUsed: LastUsed;
   #listener: Listener | undefined;
 
   /** Uses your pool, which stays yours to end. */
   static async open(pool: PostgresPool, options: PostgresKeyStoreOptions = {}): Promise<PostgresKeyStore> {
     checkValue('PostgresKeyStore.open', 'pool', pool, POOL_RULE);
-    checkOptions('PostgresKeyStore.open', options, { ...SQL_RULES, schema: SCHEMA_NAME_RULE, listen: is.boolean });
+    checkOptions('PostgresKeyStore.open', options, {
+      ...SQL_RULES,
+      schema: SCHEMA_NAME_RULE,
+      listen: is.boolean,
+      queryTimeoutMs: is.timeout,
+    });
     await migrate(pool, options, options.migrate ?? true);
     return new PostgresKeyStore(pool, options);
   }
@@ -70,13 +83,15 @@ export class PostgresKeyStore extends BaseKeyStore {
     super();
     this.#pool = pool;
     this.#options = options;
+    this.#timeoutMs = options.queryTimeoutMs ?? DEFAULT_QUERY_TIMEOUT_MS;
     this.#table = nameOf('keys', options);
     this.#lastUsed = new LastUsed((times) => this.#writeUse(times), options);
     pool.on('error', this.#idleConnectionFailed);
   }
 
-  async findByHash(hash: string): Promise<KeyRecord | undefined> {
-    return (await this.#records(this.#pool, 'WHERE hash = $1', [hash]))[0];
+  // Not an async function, which would hide from its caller that the promise can be cancelled.
+  findByHash(hash: string): Promise<KeyRecord | undefined> {
+    return this.#use(async (client) => (await this.#records(client, 'WHERE hash = $1', [hash]))[0]);
   }
 
   markUsed(id: string): void {
@@ -98,20 +113,20 @@ export class PostgresKeyStore extends BaseKeyStore {
     return { ...watch, ready: this.#listener.ready };
   }
 
-  protected async read(id: string): Promise<KeyRecord | undefined> {
-    return (await this.#records(this.#pool, 'WHERE id = $1', [id]))[0];
+  protected read(id: string): Promise<KeyRecord | undefined> {
+    return this.#use(async (client) => (await this.#records(client, 'WHERE id = $1', [id]))[0]);
   }
 
   protected select(query: KeyQuery & { limit: number }): Promise<KeyRecord[]> {
-    return this.#records(this.#pool, ...pageClause(query, (position) => `$${position}`));
+    return this.#use((client) => this.#records(client, ...pageClause(query, (position) => `$${position}`)));
   }
 
   protected insert(records: readonly KeyRecord[]): Promise<void> {
-    return transact(this.#pool, (client) => this.#add(client, records));
+    return transact(this.#pool, this.#timeoutMs, (client) => this.#add(client, records));
   }
 
   protected modify(id: string, revise: (current: KeyRecord) => Revision): Promise<Revision | undefined> {
-    return transact(this.#pool, async (client): Promise<Revision | undefined> => {
+    return transact(this.#pool, this.#timeoutMs, async (client): Promise<Revision | undefined> => {
       const [current] = await this.#records(client, 'WHERE id = $1 FOR UPDATE', [id]);
       if (current === undefined) return undefined;
       const [revised, added] = revise(current);
@@ -127,8 +142,14 @@ export class PostgresKeyStore extends BaseKeyStore {
   }
 
   protected async remove(id: string): Promise<string | undefined> {
-    const { rows } = await this.#pool.query(`DELETE FROM ${this.#table} WHERE id = $1 RETURNING hash`, [id]);
+    const { rows } = await this.#use((client) =>
+      client.query(`DELETE FROM ${this.#table} WHERE id = $1 RETURNING hash`, [id]),
+    );
     return (rows[0] as { hash: string } | undefined)?.hash;
+  }
+
+  #use<T>(work: (client: Queryable) => Promise<T>): Promise<T> {
+    return withConnection(this.#pool, this.#timeoutMs, work);
   }
 
   async #add(client: Queryable, records: readonly KeyRecord[]): Promise<void> {
@@ -150,7 +171,11 @@ export class PostgresKeyStore extends BaseKeyStore {
       UPDATE ${this.#table} k SET last_used_at = greatest(k.last_used_at, used.at)
       FROM unnest($1::text[], $2::timestamptz[]) AS used (id, at) JOIN locked ON locked.id = used.id WHERE k.id = locked.id`;
     const values = [[...times.keys()], Array.from(times.values(), (time) => new Date(time).toISOString())];
-    return withTimeout(this.#pool.query(sql, values), 5000, 'The write');
+    return withTimeout(
+      this.#use((client) => client.query(sql, values)),
+      5000,
+      'The write',
+    );
   }
 
   // Rows travel as JSON text, which the type parsers that an app sets on pg leave alone.

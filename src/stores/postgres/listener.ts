@@ -18,6 +18,9 @@ interface Client extends Queryable, EventEmitter {
 type ClientFactory = { Client: new (options: object) => Client; options: object };
 
 const CONNECT_MS = 5000;
+/** A connection that has gone silent is noticed within the sum of these two. */
+const CHECK_EVERY_MS = 2000;
+const ANSWER_MS = 3000;
 const reconnectDelay = exponentialBackoff({ delayMs: 50, maxMs: 2000, jitter: 0.5 });
 
 /** Hears PostgreSQL's notices. Its connection is not one of the pool's, so it takes no slot and holds up no `end()`. */
@@ -72,9 +75,20 @@ export class Listener {
       client.unref?.();
       if (this.down) this.#dispatch('*');
       this.#failures = 0;
+      this.#checkLater(client);
     } catch (cause) {
       this.#lost(client, cause);
     }
+  }
+
+  // TCP keep-alive is not enough: a proxy that has dropped the server's side still answers it.
+  #checkLater(client: Client): void {
+    const check = () =>
+      withTimeout(client.query(`LISTEN ${CHANNEL}`), ANSWER_MS, "The listener's check").then(
+        () => client === this.#client && this.#checkLater(client),
+        (cause) => this.#lost(client, cause),
+      );
+    this.#timer = setTimeout(check, CHECK_EVERY_MS).unref();
   }
 
   #dispatch(payload: string): void {
@@ -88,6 +102,7 @@ export class Listener {
   #lost(client: Client | undefined, cause: unknown): void {
     if (client !== this.#client) return;
     this.#client = undefined;
+    clearTimeout(this.#timer);
     client?.end().catch(noop);
     for (const watcher of this.#watchers) watcher.lost();
     const message = 'Changes to keys cannot be heard, so cached keys are looked up again until they can.';

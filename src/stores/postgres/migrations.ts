@@ -77,7 +77,7 @@ export async function migrate(pool: PostgresPool, placement: Placement, allowed:
   // A database that is up to date is only read, so the app's role needs no right to create.
   const { rows } = await pool.query('SELECT 1 WHERE to_regclass($1) IS NOT NULL', [nameOf('migrations', placement)]);
   if (!needsMigration(rows.length === 0 ? 0 : await versionOf(pool, placement), latest, allowed)) return;
-  await transact(pool, async (client) => {
+  await transact(pool, Infinity, async (client) => {
     await client.query(`SELECT pg_advisory_xact_lock(${MIGRATION_LOCK})`);
     await client.query(ledgerSql(placement));
     const version = await versionOf(client, placement);

@@ -1,4 +1,5 @@
-import { noop } from '../../core/async.js';
+import { cancellable, noop, withTimeout } from '../../core/async.js';
+import { is, required, rule, secret } from '../../core/options.js';
 
 export interface Queryable {
   query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
@@ -9,29 +10,83 @@ interface ErrorSource {
   off(event: 'error', listener: (error: Error) => void): unknown;
 }
 
-/** The part of a `pg` pool that the store uses. */
+/** The part of a `pg` pool that the stores use. */
 export interface PostgresPool extends Queryable, ErrorSource {
   connect(): Promise<Queryable & ErrorSource & { release(destroy?: boolean): void }>;
 }
 
-export async function transact<T>(pool: PostgresPool, work: (client: Queryable) => Promise<T>): Promise<T> {
-  const client = await pool.connect();
-  let broken = false;
-  // A client that is checked out has no listener, so a lost connection would end the process.
-  client.on('error', noop);
-  try {
-    // Whatever the server's default: each statement must see what a lock's last holder wrote.
-    await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
-    const result = await work(client);
-    await client.query('COMMIT');
-    return result;
-  } catch (error) {
-    await client.query('ROLLBACK').catch(() => {
-      broken = true;
-    });
-    throw error;
-  } finally {
-    client.off('error', noop);
-    client.release(broken);
-  }
+const hasMethods = is.withMethods('', 'query', 'connect', 'on').test;
+
+// A single pg Client has the same methods, but cannot run two transactions at once.
+export const POOL_RULE = secret(
+  required(rule('a pg Pool', (value) => hasMethods(value) && !('connectionParameters' in (value as object)))),
+);
+
+export const DEFAULT_QUERY_TIMEOUT_MS = 10_000;
+
+/**
+ * Lends `work` one of the pool's connections. If a statement takes longer than `timeoutMs`, or the caller gives up, the
+ * connection is destroyed. One that has gone silent would otherwise keep its place in the app's pool for good.
+ */
+export function withConnection<T>(
+  pool: PostgresPool,
+  timeoutMs: number,
+  work: (client: Queryable) => Promise<T>,
+): Promise<T> {
+  let abandoned = false;
+  let release: (destroy: boolean) => void = noop;
+  const abandon = () => {
+    abandoned = true;
+    release(true);
+  };
+
+  const connect = async () => {
+    const client = await pool.connect();
+    // A client that is checked out has no listener, so a lost connection would end the process.
+    client.on('error', noop);
+    release = (destroy) => {
+      release = noop;
+      if (!destroy) client.off('error', noop);
+      client.release(destroy);
+    };
+    if (!abandoned) return client;
+    release(false);
+    throw new Error('The connection came too late.');
+  };
+
+  const run = async () => {
+    const client = await withTimeout(cancellable(connect(), abandon), timeoutMs, 'Waiting for a connection');
+    const query = (text: string, values?: unknown[]) =>
+      withTimeout(cancellable(client.query(text, values), abandon), timeoutMs, 'The query');
+    try {
+      return await work({ query });
+    } catch (error) {
+      // Such an error says that the server is closing the connection, or that a failover has made it a replica.
+      if (/^(?:08|57P|25006)/.test((error as { code?: string } | undefined)?.code ?? '')) release(true);
+      throw error;
+    } finally {
+      release(false);
+    }
+  };
+  return cancellable(run(), abandon);
+}
+
+export function transact<T>(
+  pool: PostgresPool,
+  timeoutMs: number,
+  work: (client: Queryable) => Promise<T>,
+): Promise<T> {
+  return withConnection(pool, timeoutMs, async (client) => {
+    try {
+      // Whatever the server's default: each statement must see what a lock's last holder wrote.
+      await client.query('BEGIN ISOLATION LEVEL READ COMMITTED');
+      const result = await work(client);
+      await client.query('COMMIT');
+      return result;
+    } catch (error) {
+      // This fails only on a connection that is broken or destroyed, which the pool does not lend again.
+      await client.query('ROLLBACK').catch(noop);
+      throw error;
+    }
+  });
 }
