@@ -56,7 +56,12 @@ export type Column = keyof typeof FIELDS;
 export type Row = Record<Column, unknown>;
 
 export const COLUMNS = Object.keys(FIELDS) as Column[];
-export const REVISABLE: Column[] = ['name', 'permissions', 'active', 'expires_at', 'revoked_at', 'replaced_by'];
+const REVISABLE: Column[] = ['name', 'permissions', 'active', 'expires_at', 'revoked_at', 'replaced_by'];
+
+/** The columns that a change touches. Writing the others back would spoil a value that was set by hand. */
+export function changedColumns(current: KeyRecord, revised: KeyRecord): Column[] {
+  return REVISABLE.filter((column) => revised[FIELDS[column]] !== current[FIELDS[column]]);
+}
 
 export function toRow(record: KeyRecord): Row {
   return Object.fromEntries(COLUMNS.map((column) => [column, record[FIELDS[column]] ?? null])) as Row;
@@ -69,14 +74,21 @@ export function toRecord(row: Row): KeyRecord {
     const value = typeof row[column] === 'bigint' ? Number(row[column]) : row[column];
     if (value !== null) record[FIELDS[column]] = column.endsWith('_at') ? toDate(value as string | number) : value;
   }
+  if (row.expires_at === 'infinity' || row.expires_at === Infinity) record.expiresAt = undefined;
   if (typeof record.permissions === 'string') record.permissions = JSON.parse(record.permissions);
   record.active = record.active === true || record.active === 1;
   return freezeRecord(record as unknown as KeyRecord);
 }
 
-// East of UTC, PostgreSQL writes the last hours of 9999 with a five-digit year, which Date wants signed and padded.
+const LAST_TIME = Date.UTC(10_000, 0) - 1;
+
+/** A database holds times that a key cannot have, such as infinity. Each is read as the nearest one that it can. */
 function toDate(value: string | number): Date {
-  return new Date(typeof value === 'string' ? value.replace(/^\d{5}-/, '+0$&') : value);
+  if (typeof value === 'number') return new Date(Math.min(Math.max(0, value), LAST_TIME));
+  if (/^-infinity$| BC$|^(?:0\d|1[0-8])\d\d-|^19[0-6]\d-/.test(value)) return new Date(0);
+  if (/^infinity$|^\d{6}-/.test(value)) return new Date(LAST_TIME);
+  // East of UTC, PostgreSQL writes the last hours of 9999 with a five-digit year, which Date wants signed and padded.
+  return new Date(Math.min(Date.parse(value.replace(/^\d{5}-/, '+0$&')), LAST_TIME));
 }
 
 /** The end of a SELECT for one page, and its values. `mark` gives the n-th placeholder. */

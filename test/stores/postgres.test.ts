@@ -8,6 +8,7 @@ import { listen } from '../support/http.js';
 import { closing, databaseUrl, newPool, newSchema, uniqueName, withPostgres } from '../support/needs.js';
 import { startRelay } from '../support/relay.js';
 import { eventually, sleep } from '../support/time.js';
+import { survivesHandEdits } from './hand-edits.js';
 import { keyStoreContract } from './key-store-contract.js';
 import { expectVersion1Keys, version1 } from './version-1.js';
 
@@ -167,4 +168,23 @@ withPostgres('PostgresKeyStore', () => {
     await (await open({ schema })).revoke(id);
     await eventually(async () => expect((await cache.findByHash(hash)).revokedAt).toBeDefined(), 12_000);
   });
+
+  survivesHandEdits(async () => {
+    const [schema, pool] = [newSchema(), newPool({ options: '-c TimeZone=Asia/Kathmandu' })];
+    return {
+      store: await open({ schema }, pool),
+      set: (column, literal) => pool.query(`UPDATE ${schema}.gatepack_keys SET ${column} = '${literal}'`),
+      read: async (column) => (await pool.query(`SELECT ${column}::text FROM ${schema}.gatepack_keys`)).rows,
+    };
+  }, [
+    ['expires_at', 'infinity', 'ok'],
+    ['expires_at', '290000-01-01', 'ok'],
+    ['expires_at', '2999-01-01 00:00:00.123456Z', 'ok'],
+    ['expires_at', '-infinity', 'api_key_expired'],
+    ['expires_at', '0001-01-01', 'api_key_expired'],
+    ['expires_at', '0044-03-15 BC', 'api_key_expired'],
+    ['revoked_at', '-infinity', 'api_key_revoked'],
+    ['revoked_at', 'infinity', 'api_key_revoked'],
+    ['created_at', '-infinity', 'ok'],
+  ]);
 });

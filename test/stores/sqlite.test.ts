@@ -7,6 +7,7 @@ import Libsql from 'libsql';
 import { describe, expect, test, vi } from 'vitest';
 import { closing, tempFolder } from '../support/needs.js';
 import { eventually, fakeClock, sleep } from '../support/time.js';
+import { survivesHandEdits } from './hand-edits.js';
 import { keyStoreContract } from './key-store-contract.js';
 import { expectVersion1Keys, version1 } from './version-1.js';
 
@@ -115,3 +116,17 @@ test('with migrations off nothing is created, and the printed SQL is enough', as
     message: expect.stringContaining('version 99'),
   });
 });
+
+survivesHandEdits(async () => {
+  const database = closing(new PathDriver(newPath()));
+  return {
+    store: await open(database),
+    set: (column, literal) => database.exec(`UPDATE gatepack_keys SET ${column} = ${literal}`),
+    read: (column) => database.prepare(`SELECT quote(${column}) AS value FROM gatepack_keys`).all()[0].value,
+  };
+}, [
+  ['expires_at', '9e999', 'ok'],
+  ['expires_at', '-9e999', 'api_key_expired'],
+  ['expires_at', "'soon'", 'key_store_unavailable'],
+  ['revoked_at', "'yes'", 'key_store_unavailable'],
+]);

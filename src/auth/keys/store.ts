@@ -216,5 +216,6 @@ function refuseRetired(key: KeyRecord, now: Date): void {
   // Its expiry is now the end of its grace, which a second successor would inherit.
   if (key.replacedBy !== undefined) throw refuse(`was already rotated. Rotate ${key.replacedBy} instead.`);
   if (key.revokedAt !== undefined) throw refuse('is revoked. Issue a new key instead.');
-  if (key.expiresAt !== undefined && key.expiresAt <= now) throw refuse('has expired. Issue a new key instead.');
+  // Written so that an expiry which cannot be read counts as past.
+  if (key.expiresAt !== undefined && !(key.expiresAt > now)) throw refuse('has expired. Issue a new key instead.');
 }

@@ -13,7 +13,7 @@ import { StoreError } from '../../core/errors.js';
 import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
-import { COLUMNS, pageClause, REVISABLE, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
+import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
 import { Listener } from './listener.js';
 import { migrate, nameOf, sqlAfter } from './migrations.js';
 import {
@@ -130,12 +130,13 @@ export class PostgresKeyStore extends BaseKeyStore {
       const [current] = await this.#records(client, 'WHERE id = $1 FOR UPDATE', [id]);
       if (current === undefined) return undefined;
       const [revised, added] = revise(current);
-      const columns = REVISABLE.join(', ');
+      const columns = changedColumns(current, revised).join(', ');
       const source = `SELECT ${columns} FROM json_populate_record(NULL::${this.#table}, $2)`;
-      await client.query(`UPDATE ${this.#table} SET (${columns}) = (${source}) WHERE id = $1`, [
-        id,
-        JSON.stringify(toRow(revised)),
-      ]);
+      if (columns !== '')
+        await client.query(`UPDATE ${this.#table} SET (${columns}) = (${source}) WHERE id = $1`, [
+          id,
+          JSON.stringify(toRow(revised)),
+        ]);
       if (added !== undefined) await this.#add(client, [added]);
       return [revised, added];
     });

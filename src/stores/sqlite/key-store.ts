@@ -9,9 +9,9 @@ import { LastUsed, type UseTimes } from '../last-used.js';
 import {
   COLUMNS,
   type Column,
+  changedColumns,
   DEFAULT_TABLE_PREFIX,
   pageClause,
-  REVISABLE,
   type Row,
   SQL_RULES,
   type SqlStoreOptions,
@@ -109,8 +109,10 @@ export class SqliteKeyStore extends BaseKeyStore {
       const current = this.read(id);
       if (current === undefined) return undefined;
       const [revised, added] = revise(current);
-      const assignments = REVISABLE.map((column) => `${column} = ?`).join(', ');
-      this.#statement(`UPDATE ${this.#table} SET ${assignments} WHERE id = ?`).run(...valuesOf(revised, REVISABLE), id);
+      const columns = changedColumns(current, revised);
+      const assignments = columns.map((column) => `${column} = ?`).join(', ');
+      if (columns.length > 0)
+        this.#statement(`UPDATE ${this.#table} SET ${assignments} WHERE id = ?`).run(...valuesOf(revised, columns), id);
       if (added !== undefined) this.#add([added]);
       return [revised, added];
     });
