@@ -1,10 +1,10 @@
-import { existsSync } from 'node:fs';
+import { chmodSync, existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { CachedKeyStore, issueKey } from 'gatepack';
 import { SqliteKeyStore } from 'gatepack/sqlite';
 import Libsql from 'libsql';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { closing, tempFolder } from '../support/needs.js';
 import { eventually, fakeClock, sleep } from '../support/time.js';
 import { survivesHandEdits } from './hand-edits.js';
@@ -130,3 +130,26 @@ survivesHandEdits(async () => {
   ['expires_at', "'soon'", 'key_store_unavailable'],
   ['revoked_at', "'yes'", 'key_store_unavailable'],
 ]);
+
+test.each([true, false])('a read-only copy that is not in WAL mode opens (migrate: %s)', async (migrate) => {
+  const [source, path] = [closing(new PathDriver(newPath())), newPath()];
+  const { record } = await issueKey(await open(source), grant);
+  source.exec(`VACUUM INTO '${path}'`);
+  await (await SqliteKeyStore.open(':memory:')).close();
+  chmodSync(path, 0o444);
+  chmodSync(dirname(path), 0o555);
+  // Permissions mean nothing to root.
+  const isRoot = process.geteuid?.() === 0;
+  onTestFinished(() => {
+    if (isRoot) process.seteuid(0);
+    chmodSync(dirname(path), 0o755);
+  });
+  if (isRoot) process.seteuid('nobody');
+
+  const onError = vi.fn();
+  const store = await open(path, { migrate, lastUsedFlushMs: 1, onError });
+  expect(store.findByHash(record.hash)).toEqual(record);
+  for (let i = 0; i < 3; i++) await sleep(20, store.markUsed(record.id));
+  expect(onError).toHaveBeenCalledTimes(1);
+  await expect(store.revoke(record.id)).rejects.toThrow('readonly');
+});

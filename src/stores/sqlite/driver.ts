@@ -57,6 +57,19 @@ export async function whenUnlocked<T>(work: () => T): Promise<T> {
   }
 }
 
+export function isReadOnlyError(error: unknown): boolean {
+  return /readonly|read-only|unable to open database/i.test(String(error));
+}
+
+/** In WAL mode a server and the command can share the file. A copy that can only be read has no writer to share with. */
+export async function useWal(database: Handle): Promise<void> {
+  try {
+    await whenUnlocked(() => database.exec('PRAGMA journal_mode = WAL'));
+  } catch (error) {
+    if (!isReadOnlyError(error)) throw error;
+  }
+}
+
 /** Runs `work` as one write, or as part of the transaction that the handle's owner has open. */
 export function transact<T>(database: Handle, work: () => T): Promise<T> {
   return whenUnlocked(() => {

@@ -25,6 +25,7 @@ import {
   type SqliteStatement,
   type SqlValue,
   transact,
+  useWal,
   whenUnlocked,
 } from './driver.js';
 import { migrate, sqlAfter } from './migrations.js';
@@ -40,6 +41,7 @@ export class SqliteKeyStore extends BaseKeyStore {
   readonly #lastUsed: LastUsed;
   #closing: Promise<void> | undefined;
   #closed = false;
+  #readOnly = false;
 
   /** Opens a path, or uses your handle from node:sqlite, better-sqlite3 or libsql, which stays yours to close. */
   static async open(source: string | SqliteDatabase, options: SqlStoreOptions = {}): Promise<SqliteKeyStore> {
@@ -52,7 +54,7 @@ export class SqliteKeyStore extends BaseKeyStore {
     try {
       if (owned) await whenUnlocked(() => database.exec('PRAGMA busy_timeout = 25; PRAGMA synchronous = FULL'));
       await migrate(database, tablePrefix, mayMigrate);
-      await whenUnlocked(() => database.exec('PRAGMA journal_mode = WAL'));
+      await useWal(database);
       return new SqliteKeyStore(database, owned, `"${tablePrefix}keys"`, options);
     } catch (error) {
       if (owned) database.close();
@@ -79,7 +81,7 @@ export class SqliteKeyStore extends BaseKeyStore {
   }
 
   markUsed(id: string): void {
-    this.#lastUsed.mark(id);
+    if (!this.#readOnly) this.#lastUsed.mark(id);
   }
 
   /** Writes the last-used times, and closes the file if the store opened it. */
@@ -136,13 +138,20 @@ export class SqliteKeyStore extends BaseKeyStore {
     }
   }
 
-  #writeUse(times: UseTimes): Promise<void> {
+  async #writeUse(times: UseTimes): Promise<void> {
+    if (this.#readOnly) return;
     const update = this.#statement(
       `UPDATE ${this.#table} SET last_used_at = max(?, coalesce(last_used_at, 0)) WHERE id = ?`,
     );
-    return this.#transact(() => {
-      for (const [id, time] of times) update.run(time, id);
-    });
+    try {
+      await this.#transact(() => {
+        for (const [id, time] of times) update.run(time, id);
+      });
+    } catch (error) {
+      // It is reported once, and not for every batch.
+      this.#readOnly = /readonly/i.test(String(error));
+      throw error;
+    }
   }
 
   #records(clause: string, values: string[]): KeyRecord[] {
