@@ -133,3 +133,14 @@ needing(promtool, 'apt-get install prometheus')('with promtool', () => {
     });
   });
 });
+
+test('an OpenMetrics registry that has been scraped is left empty, and can be used again', async () => {
+  const registry = new Registry();
+  registry.setContentType(Registry.OPENMETRICS_CONTENT_TYPE);
+  for (const _ of [1, 2]) {
+    const stop = collectMetrics(registry);
+    expect(await registry.metrics()).toContain('# TYPE gatepack_auth counter');
+    stop();
+    expect(registry.getMetricsAsArray()).toEqual([]);
+  }
+});

@@ -49,11 +49,12 @@ export function collectMetrics(registry: Registry, options: MetricsOptions = {})
     buckets: is.listOf(is.positive),
   });
   const recorder = new Recorder(registry, options);
+  // Read now: a scrape in the OpenMetrics format takes "_total" off each counter's name, and not off its registration.
+  const names = Object.values(recorder.metrics).map((metric) => (metric as unknown as { name: string }).name);
   const unsubscribe = subscribe((event) => recorder.record(event));
   return () => {
     unsubscribe();
-    for (const metric of Object.values(recorder.metrics))
-      registry.removeSingleMetric((metric as unknown as { name: string }).name);
+    for (const name of names) registry.removeSingleMetric(name);
   };
 }
 
