@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import {
   AggregationTemporality,
@@ -96,3 +97,12 @@ onEveryFramework(({ serve, apiKeyAuth, validateInput, circuitBreaker }) => {
     });
   });
 });
+
+test.each(['express', 'koa'])(
+  "under OpenTelemetry's instrumentation of %s, the tenant is on the server span",
+  (framework) => {
+    const spans = JSON.parse(execFileSync(process.execPath, ['test/telemetry/instrumented.cjs', framework]));
+    expect(spans.map(([kind]) => kind)).toContain(SpanKind.INTERNAL);
+    expect(spans).toContainEqual([SpanKind.SERVER, 'acme']);
+  },
+);

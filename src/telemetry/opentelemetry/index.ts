@@ -1,6 +1,7 @@
 import {
   type Attributes,
   context,
+  createContextKey,
   type MeterProvider,
   metrics,
   propagation,
@@ -42,7 +43,7 @@ const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 
 
 /**
  * Makes a span for each attempt of a client, records `http.client.request.duration`, passes the trace on, and notes
- * the pack's decisions on the active span. Call it after your SDK has started. It returns the way to stop.
+ * the pack's decisions on the server span and the active one. Call it after your SDK has started. It returns the way to stop.
  */
 export function instrument(options: InstrumentOptions = {}): () => void {
   checkOptions('instrument', options, {
@@ -95,7 +96,7 @@ export function instrument(options: InstrumentOptions = {}): () => void {
   return subscribe((event) => {
     if (event.type === 'client_attempt_start') begin(event);
     else if (event.type === 'client_attempt') end(event);
-    else annotate(trace.getActiveSpan(), event);
+    else for (const span of new Set([trace.getActiveSpan(), serverSpan()])) annotate(span, event);
   });
 }
 
@@ -106,6 +107,14 @@ function requestAttributes({ method, origin }: ClientCallInfo) {
     'server.address': hostname.replace(/^\[|\]$/g, ''),
     'server.port': Number(port || (protocol === 'https:' ? 443 : 80)),
   } satisfies Attributes;
+}
+
+/** Where OpenTelemetry's HTTP instrumentation leaves the server span. Keys with one description are the same key. */
+const RPC_METADATA = createContextKey('OpenTelemetry SDK Context Key RPC_METADATA');
+
+/** Under the Express and Koa instrumentations, the active span is only a middleware's. */
+function serverSpan(): Span | undefined {
+  return (context.active().getValue(RPC_METADATA) as { span?: Span } | undefined)?.span;
 }
 
 function annotate(span: Span | undefined, event: GatepackEvent): void {
