@@ -26,14 +26,23 @@ export const FLAGS = {
   prefix: ['text', 'What the key starts with. Default: gp_'],
   grace: ['span', 'How long the old key goes on working, such as 24h. Default: not at all'],
   as: ['keys|hashes', 'What a plain list holds. Needed if its lines could be either'],
+  'ignore-column': ['name|number', 'A column to leave out, such as created_at. Repeat the flag, or use commas'],
+  'date-order': ['dmy|mdy', 'How to read a date such as 01/02/2031'],
+  encoding: ['name', "The file's charset, such as windows-1252. Default: UTF-8 or UTF-16"],
   sql: [undefined, 'Print the SQL for an empty database, and change nothing'],
   json: [undefined, 'Print JSON'],
 } as const;
 
 export type Flag = keyof typeof FLAGS;
 
+export const REPEATABLE = ['permission', 'ignore-column'] as const;
+
 export type Flags = {
-  [Name in Flag]?: Name extends 'permission' ? string[] : (typeof FLAGS)[Name][0] extends string ? string : boolean;
+  [Name in Flag]?: Name extends (typeof REPEATABLE)[number]
+    ? string[]
+    : (typeof FLAGS)[Name][0] extends string
+      ? string
+      : boolean;
 };
 
 export interface Command {

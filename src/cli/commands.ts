@@ -4,10 +4,12 @@ import { PREFIX_RULE } from '../auth/keys/format.js';
 import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/keys/lifecycle.js';
 import { type KeyRecord, LABEL_RULE, PERMISSIONS_RULE } from '../auth/keys/record.js';
 import { keyNotFound } from '../auth/keys/store.js';
+import { checkCharset } from '../codec/charset.js';
 import { parseDuration } from '../core/units.js';
 import { type Command, type Flags, type Terminal, UsageError } from './command.js';
 import { migrationSql, withStore } from './database.js';
 import { readImport, storeImport } from './import.js';
+import type { ImportFormat } from './import-rows.js';
 import { asJson, keyDetails, keyTable, withoutHash } from './output.js';
 import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
 
@@ -84,21 +86,20 @@ const revoke: Command = {
 const importKeys: Command = {
   summary: 'Add existing keys or their SHA-256 hashes: all of them, or none',
   argument: '[file]',
-  flags: [...GRANT, 'as', ...COMMON],
+  flags: [...GRANT, 'as', 'ignore-column', 'date-order', 'encoding', ...COMMON],
   notes: `It reads standard input if there is no file, or the file is "-". The input is one of:
   - CSV with a header: key or hash, and any of name, company, org, project, permissions, expires
   - JSON with those fields, as an array or as one object on each line
   - a plain list, with one key or hash on each line
 The flags fill in what a row leaves out.`,
   async run(file, flags, terminal) {
-    const { as } = flags;
-    if (as !== undefined && as !== 'keys' && as !== 'hashes') throw new UsageError('--as must be keys or hashes.');
+    const format = formatOf(flags, terminal);
     if (file === '' && terminal.stdin.isTTY) throw new UsageError('Name a file, or pipe one in.');
     const defaults = grantOf(flags);
     const entries = readImport(
       await (file === '' || file === '-' ? buffer(terminal.stdin) : readInput(file)),
       defaults,
-      as,
+      format,
     );
     await withStore(flags, terminal, true, (store) => storeImport(store, entries));
     const records = entries.map(({ record }) => withoutHash(record));
@@ -156,6 +157,21 @@ function grantOf(flags: Flags): Partial<KeyGrant> {
     permissions,
     expiresAt,
   };
+}
+
+function formatOf(flags: Flags, { warn }: Terminal): ImportFormat {
+  const { as } = flags;
+  const [dateOrder, encoding] = [flags['date-order']?.toLowerCase(), flags.encoding?.toLowerCase()];
+  if (as !== undefined && as !== 'keys' && as !== 'hashes') throw new UsageError('--as must be keys or hashes.');
+  if (dateOrder !== undefined && dateOrder !== 'dmy' && dateOrder !== 'mdy')
+    throw new UsageError('--date-order must be dmy or mdy.');
+  try {
+    checkCharset(encoding ?? 'utf-8');
+  } catch {
+    throw new UsageError('--encoding must be the name of a charset, such as windows-1252 or shift_jis.');
+  }
+  const ignoredColumns = flags['ignore-column']?.flatMap((list) => list.split(',')).map((name) => name.trim()) ?? [];
+  return { as, dateOrder, encoding, ignoredColumns, note: warn };
 }
 
 // The name is left out of the message: a key given in place of a file would be printed.

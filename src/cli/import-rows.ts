@@ -2,9 +2,18 @@ import { parse as parseCsv } from 'csv-parse/sync';
 import { parseJson } from '../codec/json.js';
 import { decodeFile } from '../codec/text-file.js';
 import { InputError } from '../core/errors.js';
-import { closest } from '../core/text.js';
+import type { DateOrder } from './dates.js';
+import { type Field, fault, fieldOf, fieldsOf, secretColumn } from './import-columns.js';
 
-export type Field = 'key' | 'hash' | 'name' | 'companyId' | 'orgId' | 'projectId' | 'permissions' | 'expiresAt';
+/** What the flags say about the input. */
+export interface ImportFormat {
+  readonly as: 'keys' | 'hashes' | undefined;
+  readonly ignoredColumns: readonly string[];
+  readonly dateOrder: DateOrder | undefined;
+  readonly encoding: string | undefined;
+  /** Hears of each line that is left out. */
+  note(message: string): void;
+}
 
 export interface ImportRow {
   /** Such as "Line 3". */
@@ -12,44 +21,83 @@ export interface ImportRow {
   readonly fields: Partial<Record<Field, unknown>>;
 }
 
-/** Column names, in lower case and with only their letters and digits. */
-const FIELDS = new Map<string, Field>(
-  Object.entries({
-    key: ['key', 'apikey'],
-    hash: ['hash', 'keyhash', 'sha256'],
-    name: ['name'],
-    companyId: ['company', 'companyid'],
-    orgId: ['org', 'orgid'],
-    projectId: ['project', 'projectid'],
-    permissions: ['permissions', 'permission'],
-    expiresAt: ['expires', 'expiresat'],
-  }).flatMap(([field, names]) => names.map((name) => [name, field as Field] as const)),
-);
-
-const JSON_LIMITS = { maxDepth: 4, numbers: 'exact', uniqueKeys: true } as const;
-
-// No message here quotes the input: any part of it may be a key.
-export function fault(where: string, message: string): Error {
-  return new Error(`${where}: ${message} Nothing was imported.`);
+interface Line {
+  readonly line: string;
+  readonly index: number;
+  readonly where: string;
 }
 
+const JSON_LIMITS = { maxDepth: 16, numbers: 'exact', uniqueKeys: true } as const;
+const DELIMITERS = [',', ';', '\t', '|'];
+const MAX_TITLE_LINES = 10;
+
 /** Reads CSV, JSON, JSON Lines or a plain list, whichever the input is. */
-export function readRows(bytes: Buffer, as: 'keys' | 'hashes' | undefined): ImportRow[] {
-  const text = decodeFile(bytes, 'The input');
-  const lines = text
-    .split('\n')
-    .map((line, index) => ({ line: line.trim(), where: `Line ${index + 1}` }))
+export function readRows(bytes: Buffer, format: ImportFormat): ImportRow[] {
+  const all = decode(bytes, format.encoding).split('\n');
+  const lines = all
+    .map((line, index) => ({ line: line.trim(), index, where: `Line ${index + 1}` }))
     .filter(({ line }) => !/^(?:#|sep=.$|[\s,;"]*$)/.test(line));
-  const first = lines[0]?.line ?? '';
-  if (first.startsWith('['))
-    return (readJson(text, undefined) as unknown[]).map((item, index) => objectRow(item, `Item ${index + 1}`));
-  if (first.startsWith('{')) return lines.map(({ line, where }) => objectRow(readJson(line, where), where));
-  const delimiter = /[,;\t]/.exec(first)?.[0] ?? (fieldOf(first.split('|')[0] ?? '') && '|');
-  if (delimiter !== undefined) return csvRows(text, delimiter, as);
+  const [first] = lines;
+  if (first === undefined) return [];
+  if (/^\[\s*(?:$|[{\]])/.test(first.line)) {
+    const items = readJson(all.join('\n'), undefined) as unknown[];
+    return items.map((item, index) => objectRow(item, `Item ${index + 1}`, format));
+  }
+  if (first.line.startsWith('{'))
+    return lines.map(({ line, where }) => objectRow(readJson(line, where), where, format));
+
+  const header = findHeader(lines, all, format) ?? { index: first.index, delimiter: /[,;\t]/.exec(first.line)?.[0] };
+  if (header.delimiter === undefined) return listRows(lines, format);
+  // What stands above the header becomes empty lines, so that each fault keeps its line number.
+  return csvRows(all.map((line, index) => (index < header.index ? '' : line)).join('\n'), header.delimiter, format);
+}
+
+function decode(bytes: Buffer, encoding: string | undefined): string {
+  try {
+    // Some editors end a file with Ctrl-Z.
+    return decodeFile(bytes, 'The input', encoding).replace(/\cZ\s*$/, '');
+  } catch (error) {
+    if (encoding !== undefined) throw error;
+    throw new Error(`${(error as Error).message} Or name its encoding, as in --encoding windows-1252.`);
+  }
+}
+
+/** The first line that is surely a header. Lines above it are skipped only if none of them could be a row. */
+function findHeader(
+  lines: Line[],
+  all: string[],
+  { note }: ImportFormat,
+): { index: number; delimiter: string } | undefined {
+  const split = (index: number, delimiter: string) =>
+    (all[index] as string).split(delimiter).map((cell) => cell.trim().replace(/^"(.*)"$/, '$1'));
+  for (const [position, { index, line }] of lines.slice(0, MAX_TITLE_LINES + 1).entries()) {
+    const delimiter = DELIMITERS.find((each) => line.includes(each) && secretColumn(split(index, each)) !== -1) ?? ',';
+    const names = split(index, delimiter);
+    const column = secretColumn(names);
+    // A title such as "API key" names no further column, and a real header follows it.
+    const isLoneWord =
+      names.length === 1 && DELIMITERS.some((each) => secretColumn(lines[position + 1]?.line.split(each) ?? []) !== -1);
+    if (column === -1 || isLoneWord) continue;
+    for (const title of lines.slice(0, position)) {
+      const cells = split(title.index, delimiter);
+      if (cells.length >= names.length && /^[!-~]{8,}$/.test(cells[column] as string))
+        throw fault(title.where, 'this could be a row, and it stands above the header. Move it or remove it.');
+      note(`${title.where} is above the header, and is skipped.`);
+    }
+    return { index, delimiter };
+  }
+  return undefined;
+}
+
+function listRows(lines: Line[], { as }: ImportFormat): ImportRow[] {
+  const [first] = lines as [Line];
   // Stored as a key, a header's word would let anybody in.
-  if (as === undefined && /^[A-Za-z_ ]{1,20}$/.test(first))
+  if (
+    as === undefined &&
+    (/^[A-Za-z_ ]{1,20}$/.test(first.line) || (first.line.includes('|') && fieldOf(first.line.split('|')[0] ?? '')))
+  )
     throw fault(
-      lines[0]?.where ?? '',
+      first.where,
       'this looks like a header. Name the column key or hash or, if it is a key, add --as keys.',
     );
   return lines.map(({ line, where }) => {
@@ -71,17 +119,23 @@ function readJson(text: string, where: string | undefined): unknown {
   }
 }
 
-function objectRow(item: unknown, where: string): ImportRow {
+function objectRow(item: unknown, where: string, { ignoredColumns }: ImportFormat): ImportRow {
   if (typeof item !== 'object' || item === null) throw fault(where, 'each item must be an object.');
-  const fields = fieldsOf(Object.keys(item), where);
-  return { where, fields: Object.fromEntries(Object.values(item).map((value, index) => [fields[index], value])) };
+  return rowOf(fieldsOf(Object.keys(item), where, ignoredColumns), Object.values(item), where);
 }
 
-function csvRows(text: string, delimiter: string, as: 'keys' | 'hashes' | undefined): ImportRow[] {
+function rowOf(fields: (Field | undefined)[], values: unknown[], where: string): ImportRow {
+  return {
+    where,
+    fields: Object.fromEntries(values.map((value, index) => [fields[index], value]).filter(([field]) => field)),
+  };
+}
+
+function csvRows(text: string, delimiter: string, { as, ignoredColumns }: ImportFormat): ImportRow[] {
   const options = { delimiter, info: true, trim: true, relax_column_count: true };
   let records: { record: string[]; info: { lines: number } }[];
   try {
-    records = parseCsv(withoutPreamble(text), {
+    records = parseCsv(text, {
       ...options,
       skip_records_with_empty_values: true,
     }) as unknown as typeof records;
@@ -93,35 +147,12 @@ function csvRows(text: string, delimiter: string, as: 'keys' | 'hashes' | undefi
     written: record.length,
     where: `Line ${info.lines}`,
   }));
-  const fields = header === undefined ? [] : fieldsOf(header.cells, header.where);
+  const fields = header === undefined ? [] : fieldsOf(header.cells, header.where, ignoredColumns);
   if (as !== undefined && !fields.includes(as === 'keys' ? 'key' : 'hash'))
     throw fault(header?.where ?? '', `the header does not agree with --as ${as}.`);
   return rows.map(({ cells, written, where }) => {
     if (cells.length > fields.length || written < fields.length)
       throw fault(where, `it has ${written} cells, and the header has ${fields.length}.`);
-    return { where, fields: Object.fromEntries(cells.map((cell, index) => [fields[index], cell])) };
-  });
-}
-
-/** Comments count only above the header. Below it, a row may well start with "#". */
-function withoutPreamble(text: string): string {
-  return text.replace(/^(?:[ \t]*(?:#.*|sep=.)?\n)*/, (preamble) => preamble.replace(/.+/g, ''));
-}
-
-function fieldOf(name: string): Field | undefined {
-  return FIELDS.get(name.toLowerCase().replace(/[^a-z0-9]/g, ''));
-}
-
-// An unknown column is refused, not dropped: it may be the one that says a key is revoked.
-function fieldsOf(names: string[], where: string): Field[] {
-  return names.map((name, index) => {
-    const field = fieldOf(name);
-    if (field !== undefined && names.findIndex((other) => fieldOf(other) === field) === index) return field;
-    if (field !== undefined) throw fault(where, `${field} is given twice.`);
-    const guess = closest(name, [...FIELDS.keys()]);
-    const hint = guess
-      ? `Did you mean "${guess}"?`
-      : 'The names are key or hash, name, company, org, project, permissions and expires.';
-    throw fault(where, `the name of field ${index + 1} is not known. ${hint}`);
+    return rowOf(fields, cells, where);
   });
 }

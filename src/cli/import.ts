@@ -2,7 +2,9 @@ import { type ImportOptions, importedRecord, type KeyGrant } from '../auth/keys/
 import type { KeyRecord } from '../auth/keys/record.js';
 import type { KeyStore } from '../auth/keys/store.js';
 import { KeyError } from '../core/errors.js';
-import { fault, type ImportRow, readRows } from './import-rows.js';
+import { type DateOrder, parseDate } from './dates.js';
+import { fault } from './import-columns.js';
+import { type ImportFormat, type ImportRow, readRows } from './import-rows.js';
 import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
 
 const MIN_KEY_LENGTH = 8;
@@ -13,14 +15,10 @@ export interface ImportEntry {
 }
 
 /** Turns an input into records, or throws for its first fault. */
-export function readImport(
-  bytes: Buffer,
-  defaults: Partial<KeyGrant>,
-  as: 'keys' | 'hashes' | undefined,
-): ImportEntry[] {
+export function readImport(bytes: Buffer, defaults: Partial<KeyGrant>, format: ImportFormat): ImportEntry[] {
   const seen = new Map<string, string>();
-  const entries = readRows(bytes, as).map((row) => {
-    const record = toRecord(row, defaults);
+  const entries = readRows(bytes, format).map((row) => {
+    const record = toRecord(row, defaults, format.dateOrder);
     const earlier = seen.get(record.hash);
     if (earlier !== undefined) throw fault(row.where, `this is the same key as ${earlier.toLowerCase()}.`);
     seen.set(record.hash, row.where);
@@ -43,15 +41,14 @@ export async function storeImport(store: KeyStore, entries: readonly ImportEntry
   }
 }
 
-function toRecord({ where, fields }: ImportRow, defaults: Partial<KeyGrant>): KeyRecord {
+function toRecord({ where, fields }: ImportRow, defaults: Partial<KeyGrant>, order: DateOrder | undefined): KeyRecord {
   const options: Record<string, unknown> = { ...defaults, name: defaults.name ?? 'imported' };
   for (const [field, given] of Object.entries(fields)) {
     const value = Number.isSafeInteger(given) ? String(given) : given;
     // Databases export an absent value in these ways.
     if ([null, '', 'NULL', 'null', '\\N'].includes(value as string)) continue;
-    if (field === 'expiresAt') options.expiresAt = parseExpiry(String(value));
+    if (field === 'expiresAt') options.expiresAt = expiryOf(String(value), where, order);
     else options[field] = field === 'permissions' && typeof value === 'string' ? parsePermissions(value) : value;
-    if (options[field] === undefined) throw fault(where, `expires must be ${EXPIRY_FORMS}.`);
   }
   if (typeof options.key === 'string' && options.key.length < MIN_KEY_LENGTH)
     throw fault(where, `a key of under ${MIN_KEY_LENGTH} characters could be guessed.`);
@@ -61,4 +58,16 @@ function toRecord({ where, fields }: ImportRow, defaults: Partial<KeyGrant>): Ke
   } catch (error) {
     throw fault(where, (error as Error).message.replace(/^importKey: /, '').replace(/, but it is .*/s, '.'));
   }
+}
+
+function expiryOf(text: string, where: string, order: DateOrder | undefined): Date | undefined {
+  if (text === 'infinity') return undefined;
+  const date = parseExpiry(text, order);
+  if (date !== undefined) return date;
+  if (parseDate(text.trim()) === 'ambiguous')
+    throw fault(where, 'expires could be either of two days. Add --date-order dmy or --date-order mdy.');
+  throw fault(
+    where,
+    `expires must be ${EXPIRY_FORMS}. A year needs four digits${order ? `, and a date must fit ${order}` : ''}.`,
+  );
 }

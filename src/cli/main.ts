@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import { parseArgs } from 'node:util';
 import { explain } from '../core/report.js';
 import { closest } from '../core/text.js';
-import { type Command, FLAGS, type Flag, type Flags, type Terminal, UsageError } from './command.js';
+import { type Command, FLAGS, type Flag, type Flags, REPEATABLE, type Terminal, UsageError } from './command.js';
 import { COMMANDS } from './commands.js';
 import { columns } from './output.js';
 
@@ -62,8 +62,9 @@ function addFlag(
   if (kind === undefined && value !== undefined) throw new UsageError(`--${name} takes no value.`);
   if (kind !== undefined && (!value || (!inlineValue && value.startsWith('--'))))
     throw new UsageError(`--${name} needs a value: <${kind}>.`);
-  if (name !== 'permission' && name in flags) throw new UsageError(`--${name} is given twice.`);
-  flags[name] = name === 'permission' ? [flags[name] ?? [], value].flat() : (value ?? true);
+  const repeatable = REPEATABLE.some((flag) => flag === name);
+  if (!repeatable && name in flags) throw new UsageError(`--${name} is given twice.`);
+  flags[name] = repeatable ? [flags[name] ?? [], value].flat() : (value ?? true);
 }
 
 function usage(name: string, { argument }: Command): string {

@@ -153,6 +153,23 @@ describe('import', () => {
       'a database export',
       `key_hash\tname\tcompany_id\tpermissions\texpires_at\n${hash}\tZoë\tacme\t{a,b}\t2999-01-31 00:00:00+00`,
     ],
+    ['a title above the header', `API keys, March 2027\nexported_by_ann\n\n${csv}`],
+    [
+      'a dump with further columns',
+      `,id,key_hash,name,company,permissions,expires,Created At\n0,7,${hash},Zoë,acme,a b,2999-01-31,2020-01-01`,
+      ' --ignore-column 1,id --ignore-column created_at',
+    ],
+    ['JSON with further fields', object.replace('{', '{"id":7,'), ' --ignore-column id'],
+    ['a legacy code page', Buffer.from(csv, 'latin1'), ' --encoding Windows-1252'],
+    ...[
+      '31.01.2999',
+      '1/31/2999',
+      '31 Jan 2999',
+      '31-JAN-2999',
+      '"January 31st, 2999"',
+      '2999.01.31',
+      '31/1/2999 1:00 +01:00',
+    ].map((date) => [`the date ${date}`, csv.replace('2999-01-31', date)]),
     ['JSON Lines', `${object}\n\n`],
     ['JSON', `[\n${object}\n]`],
     [
@@ -173,6 +190,15 @@ describe('import', () => {
     });
   });
 
+  test('--date-order settles a date that could be two days, and is held to', async () => {
+    const read = (order, date) =>
+      command().run(`keys import --json --company a --date-order ${order}`, `key,expires\nsecret-01,${date}`);
+    expect((await read('dmy', '01/02/2999')).out).toContain('2999-02-01T');
+    expect((await read('mdy', '01/02/2999')).out).toContain('2999-01-02T');
+    expect((await read('mdy', '14/03/2999')).err).toContain('must fit mdy');
+    expect((await read('ydm', '14/03/2999')).code).toBe(2);
+  });
+
   test('--as must agree with a header, and a bar is part of a key', async () => {
     const { run } = command();
     expect((await run('keys import --company a --as hashes', `api_key\n${hash}`)).err).toContain(
@@ -186,7 +212,12 @@ describe('import', () => {
     ['secret-01\nsecret-01', 'Line 2: this is the same key as line 1'],
     ['first-key\nsecret key', 'Line 2: key must be'],
     ['secret,acme', 'Line 1: the name of field 1 is not known'],
-    ['key,revoked\nsecret,yes', 'Line 1: the name of field 2 is not known'],
+    ['key,revoked\nsecret,yes', 'Line 1: the name of field 2 is not known: "revoked".'],
+    ['id,key,secret-01,Created At\n', 'add --ignore-column id,3,Created_At.'],
+    ['key,expires\nsecret-01,01.02.2999', 'Line 2: expires could be either of two days. Add --date-order'],
+    ['key,expires\nsecret-01,14-Mar-27', 'A year needs four digits'],
+    ['key,expires\nsecret-01,30.02.2999', 'Line 2: expires must be'],
+    ['secret-01,a\nkey,name\nsecret-02,b', 'Line 1: this could be a row'],
     ['hash,name\n\nsecret,a', 'Line 3: hash must be a SHA-256'],
     ['key,expires\nfirst-key,2999-01-01\nb,secret', 'Line 3: expires must be'],
     ['key,expires\nsecret', 'Line 2: it has 1 cells'],
