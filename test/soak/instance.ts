@@ -15,12 +15,15 @@ subscribe((event) => {
 });
 
 process.on('disconnect', () => process.exit());
-process.on('message', () => {
+const spare = services.breakers.getOrCreate('spare');
+process.on('message', (control) => {
+  spare[control]?.();
   globalThis.gc();
   const circuits = services.breakers.all().map((breaker) => breaker.circuit);
   process.send({
     heapMiB: process.memoryUsage().heapUsed / 2 ** 20,
     slots,
+    forced: spare.forced,
     probes: circuits.reduce((count, { phase }) => count + (phase.probes?.size ?? 0), 0),
     healthy: circuits.every(({ phase, fleet }) => phase.state === 'closed' && fleet.online),
   });

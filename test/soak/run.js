@@ -7,6 +7,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { issueKey } from 'gatepack';
 import { PostgresKeyStore } from 'gatepack/postgres';
 import pg from 'pg';
+import { command } from '../support/redis-shapes.js';
+import { startRelay } from '../support/relay.js';
 import { freePort, installed, startPostgres, startRedis } from '../support/services.js';
 import { KINDS, tryOne } from './traffic.js';
 
@@ -89,8 +91,9 @@ class Instance {
     await this.exited;
   }
 
-  async inspect() {
-    if (this.child.connected) this.child.send('inspect');
+  /** `control` is a method to call first on a breaker that no traffic uses. */
+  async inspect(control = '') {
+    if (this.child.connected) this.child.send(control);
     const [state] = await Promise.race([once(this.child, 'message'), this.exited.then(() => [{}])]);
     return state;
   }
@@ -118,7 +121,7 @@ async function underTraffic(instances, tenants, meanwhile) {
   await Promise.all(clients);
 }
 
-async function troubles(forSeconds, downstream, victims) {
+async function troubles(forSeconds, downstream, victims, quietFaults) {
   const end = Date.now() + forSeconds * 1000;
   const moods = async () => {
     for (let turn = 0; Date.now() < end; turn++) {
@@ -133,9 +136,46 @@ async function troubles(forSeconds, downstream, victims) {
         await sleep(1500).then(() => victim.kill());
         await sleep(800).then(() => victim.start());
       }
+      // These come last, so that no restart clears up after them.
+      await sleep(1500).then(quietFaults);
     } while (Date.now() < end - 10_000);
   };
   await Promise.all([moods(), kills()]);
+}
+
+/** Faults that no client announces: PostgreSQL's connections go silent, and Redis drops its subscribers. */
+async function checkQuietFaults(instances, tenants) {
+  const pool = new pg.Pool({ connectionString: postgres.url });
+  const store = await PostgresKeyStore.open(pool);
+  const { key, record } = await issueKey(store, { name: 'soak', companyId: tenants[0].companyId });
+  const asKey = async ({ port }) => (await tryOne(port, KINDS[2], { ...tenants[0], key }, random)).status;
+  await everyInstance(instances, 'accept a new key', async (instance) => (await asKey(instance)) === 200);
+  relay.silence();
+  await store.revoke(record.id);
+  await pool.end();
+
+  for (const forced of [true, false]) {
+    await command(redis.port, 'CLIENT', 'KILL', 'TYPE', 'pubsub');
+    await instances[0].inspect(forced ? 'forceOpen' : 'reset');
+    await everyInstance(
+      instances,
+      'hear of a change to a breaker',
+      async (instance) => (await instance.inspect()).forced === forced,
+    );
+  }
+  await everyInstance(
+    instances,
+    'refuse a key that was revoked during the silence',
+    async (instance) => (await asKey(instance)) === 401,
+  );
+}
+
+/** The wait is well under the key cache's own 30 s, which would hide a listener that stays deaf. */
+async function everyInstance(instances, what, holds) {
+  for (const end = Date.now() + 15_000; Date.now() < end; await sleep(100)) {
+    if ((await Promise.all(instances.map(holds))).every(Boolean)) return;
+  }
+  count(faults, `an instance did not ${what}`);
 }
 
 /** Waits until every instance is whole again, and gives what each then says of itself. */
@@ -155,9 +195,10 @@ async function recovery(instances, tenants) {
 }
 
 const [postgres, redis, downstream] = [await startPostgres(), await startRedis(), await startDownstream()];
+const relay = await startRelay(postgres.url);
 const env = {
   TSX_TSCONFIG_PATH: 'examples/tsconfig.json',
-  DATABASE_URL: postgres.url,
+  DATABASE_URL: relay.url,
   REDIS_URL: redis.url,
   PAYMENTS_URL: downstream.url,
 };
@@ -171,7 +212,9 @@ try {
   const heaps = [];
   for (const share of [1 / 3, 2 / 3]) {
     await underTraffic(instances, tenants, () =>
-      troubles(seconds * share, downstream, [postgres, redis, instances[2]]),
+      troubles(seconds * share, downstream, [postgres, redis, instances[2]], () =>
+        checkQuietFaults(instances, tenants),
+      ),
     );
     heaps.push((await recovery(instances, tenants)).map(({ heapMiB = Number.NaN }) => heapMiB));
   }
@@ -185,6 +228,7 @@ try {
 } finally {
   await Promise.all(instances.map((instance) => instance.kill()));
   await Promise.all([postgres.remove(), redis.remove()]);
+  relay.close();
   downstream.server.close().closeAllConnections();
 }
 
