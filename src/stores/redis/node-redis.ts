@@ -14,13 +14,12 @@ interface NodeRedis {
   /** Only a cluster has these two. */
   masters?: unknown[];
   nodeClient(node: unknown): Promise<NodeRedis>;
-  /** A pool has `execute`, and the sentinel of version 5 has only `acquire`. All the others have `duplicate`. */
-  acquire?: unknown;
+  /** A pool has `execute`, and the sentinel of version 5 has only `_execute`. All the others have `duplicate`. */
+  _execute?<T>(readOnly: boolean, task: (client: NodeRedis) => Promise<T>): Promise<T>;
   execute?<T>(task: (client: NodeRedis) => T): Promise<T>;
   duplicate?(): NodeRedis;
   connect(): Promise<unknown>;
   subscribe(channel: string, listener: (message: string) => void): Promise<unknown>;
-  unsubscribe(channel: string, listener: (message: string) => void): Promise<unknown>;
   /** Version 4 has `disconnect` instead. */
   destroy?(): unknown;
   disconnect(): Promise<unknown>;
@@ -60,22 +59,12 @@ export function adaptNodeRedis(owner: string, client: NodeRedis): Adapter {
 }
 
 function listenerFactory(client: NodeRedis): Adapter['createListener'] {
-  const copyOf = (source: NodeRedis) => source.duplicate?.() as NodeRedis;
-  if (client.duplicate || client.execute)
-    return async (onLost) => listenOn(await (client.execute?.(copyOf) ?? copyOf(client)), onLost);
-  return client.acquire ? async () => listenThrough(client) : undefined;
-}
-
-/** A sentinel keeps a connection of its own for subscriptions, and closes it when it is closed itself. */
-function listenThrough(sentinel: NodeRedis): Listener {
-  let stop = async (): Promise<unknown> => undefined;
-  return {
-    subscribe(channel, onMessage) {
-      stop = async () => sentinel.unsubscribe(channel, onMessage);
-      return sentinel.subscribe(channel, onMessage);
-    },
-    close: () => void stop().catch(noop),
-  };
+  if (!(client.duplicate || client.execute || client._execute)) return undefined;
+  // That sentinel can subscribe by itself, but its connection for that outlives it after an outage.
+  const copyOf = async (source: NodeRedis) => source.duplicate?.() as NodeRedis;
+  const copy = () =>
+    client.duplicate ? copyOf(client) : (client.execute?.(copyOf) ?? client._execute?.(false, copyOf));
+  return async (onLost) => listenOn((await copy()) as NodeRedis, onLost);
 }
 
 function listenOn(copy: NodeRedis, onLost: () => void): Listener {
