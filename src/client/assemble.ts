@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { Agent } from 'undici';
+// Not undici's index, which installs a global dispatcher that breaks Node 20's own fetch.
+import Agent from 'undici/lib/dispatcher/agent.js';
 import { definedOnly } from '../core/options.js';
 import { fallbackReasons } from '../resilience/breaker/fallback.js';
 import type { RetryBudget } from '../resilience/retry/budget.js';
@@ -24,7 +25,7 @@ import { chain, type Layer, type Next } from './request.js';
 export interface Parts {
   readonly dispatcher: AnyDispatcher;
   /** The pool that this client made, and so must close. */
-  readonly ownAgent: Agent | undefined;
+  readonly ownAgent: { close(): Promise<void>; destroy(): Promise<void> } | undefined;
   readonly budget: RetryBudget | false;
   readonly auth: Layer | undefined;
   readonly cache: HttpCache | undefined;
