@@ -34,7 +34,7 @@ async function tour(framework: string): Promise<void> {
 
     await fetch(`${demo.paymentsUrl}/off`, { method: 'POST' });
     await show('payments are off', '502 network_error');
-    await show('the fifth try trips', '503 circuit_open');
+    await show('the fifth try trips', '502 network_error');
     const wait = await show('the circuit is open', '503 circuit_open');
 
     await fetch(`${demo.paymentsUrl}/on`, { method: 'POST' });

@@ -4,6 +4,7 @@ import type { Dispatcher } from 'undici';
 import { type Coding, decompress, parseCodings } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
+import { markOutcome } from '../resilience/breaker/outcome.js';
 import { decodeStream, undecodable } from './decode-stream.js';
 import { attachRequest, HookError, NetworkError, ResponseTooLargeError } from './errors.js';
 import type { ClientRequest, Next, StreamedBody } from './request.js';
@@ -14,6 +15,7 @@ import {
   type ReadLimits,
   type ResponseHeaders,
 } from './response.js';
+import { isFromReusedSocket, watchSockets } from './reused-sockets.js';
 
 type Controller = Dispatcher.DispatchController;
 
@@ -24,6 +26,7 @@ export interface AnyDispatcher {
 
 /** The innermost step: one request on the wire, and its answer. */
 export function createTransport(dispatcher: AnyDispatcher): Next {
+  watchSockets();
   return (request) =>
     new Promise((resolve, reject) => new Exchange(request, resolve, reject).start(dispatcher as Dispatcher));
 }
@@ -154,7 +157,10 @@ class Exchange implements Dispatcher.DispatchHandler {
     } else {
       const cause =
         error.name === 'HTTPParserError' ? Object.assign(new Error(error.message), { code: 'ECONNRESET' }) : error;
-      this.#fail(new NetworkError(request, cause, this.#controller !== undefined));
+      const failure = new NetworkError(request, cause, this.#controller !== undefined);
+      // Servers and proxies close idle connections as they please, and the next request may be first to find out.
+      if (failure.kind === 'reset' && this.#status === 0 && isFromReusedSocket(error)) markOutcome(failure, 'ignore');
+      this.#fail(failure);
     }
   }
 

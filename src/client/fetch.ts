@@ -1,5 +1,6 @@
 import { Readable } from 'node:stream';
 import { noop } from '../core/async.js';
+import { CircuitOpenError, LimitError } from '../core/errors.js';
 import { ResponseTooLargeError } from './errors.js';
 import type { CallOptions } from './options.js';
 import type { CacheMode, ClientRequest } from './request.js';
@@ -37,8 +38,16 @@ export function createFetch(resolve: (path: string | URL) => URL, send: Send, ma
       stream: true,
       throwHttpErrors: false,
     };
-    return toResponse(await send(method.toUpperCase(), url, options), method, url, maxBytes);
+    return toResponse(await send(method.toUpperCase(), url, options).catch(lastResponse), method, url, maxBytes);
   };
+}
+
+/** When a retry is refused, the answer before it is what a caller of fetch knows how to read. */
+function lastResponse(error: unknown): ClientResponse {
+  const { response } =
+    error instanceof CircuitOpenError || error instanceof LimitError ? (error as CircuitOpenError) : {};
+  if (response === undefined) throw error;
+  return response;
 }
 
 function toResponse(response: ClientResponse, method: string, asked: URL, maxBytes: number): Response {

@@ -76,7 +76,7 @@ test("chunks that are not bytes are the caller's fault", async () => {
 
 test('queued calls are not sent once the circuit has opened', async () => {
   const { client, seen } = await origin(500);
-  const api = client({ maxConcurrent: 1, retry: false });
+  const api = client({ maxConcurrent: 1, retry: false, breaker: { failureThreshold: 5 } });
   await Promise.all(Array.from({ length: 20 }, () => failure(api.get('/'))));
   expect(seen).toHaveLength(5);
 });

@@ -208,7 +208,7 @@ describe('retry(fn)', () => {
 describe('the breaker', () => {
   test('each origin has its own, and an open one is not retried', async () => {
     const [down, up] = [await origin(500), await origin()];
-    const api = createClient({ retry: atOnce });
+    const api = createClient({ retry: atOnce, breaker: { failureThreshold: 5 } });
     expect(await failure(api.get(down.url))).toMatchObject({ code: 'http_status', attempts: 3 });
     expect(await failure(api.get(down.url))).toMatchObject({ code: 'circuit_open', attempts: 2, circuit: down.url });
     expect(await failure(api.get(down.url))).toMatchObject({ code: 'circuit_open', attempts: 0 });

@@ -1,19 +1,8 @@
-import { execFileSync } from 'node:child_process';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { listen, verdict } from '../support/http.js';
-import { tempFolder } from '../support/needs.js';
 import { fakeClock } from '../support/time.js';
-import { expected, first, provider, rsa, second, secret, signed, signedBy } from '../support/tokens.js';
-
-/** A self-signed certificate for the RSA key. Node can read certificates, and cannot make them. */
-function certificate() {
-  const key = join(tempFolder(), 'key.pem');
-  writeFileSync(key, rsa.privateKey.export({ type: 'pkcs8', format: 'pem' }));
-  return execFileSync('openssl', ['req', '-x509', '-new', '-key', key, '-subj', '/CN=test'], { encoding: 'utf8' });
-}
+import { certificate, expected, first, provider, rsa, second, secret, signed, signedBy } from '../support/tokens.js';
 
 const tokenOf = async (...args) => (await signed(...args)).authorization.slice('Bearer '.length);
 

@@ -1,6 +1,10 @@
+import { execFileSync } from 'node:child_process';
 import { generateKeyPairSync } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { SignJWT } from 'jose';
 import { listen } from './http.js';
+import { tempFolder } from './needs.js';
 
 export const secret = 'a shared secret of at least 32 bytes';
 export const expected = { issuer: 'https://id.example', audience: 'orders' };
@@ -36,4 +40,11 @@ export async function provider(keys) {
     res.writeHead(state.down === true ? 500 : 200).end(state.down ? '<html>' : JSON.stringify({ keys: published }));
   });
   return Object.assign(state, { jwksUri: url });
+}
+
+/** A self-signed certificate for the RSA key. Node can read certificates, and cannot make them. */
+export function certificate() {
+  const key = join(tempFolder(), 'key.pem');
+  writeFileSync(key, rsa.privateKey.export({ type: 'pkcs8', format: 'pem' }));
+  return execFileSync('openssl', ['req', '-x509', '-new', '-key', key, '-subj', '/CN=test'], { encoding: 'utf8' });
 }

@@ -2,11 +2,13 @@ import type { Outcome } from '../../core/events.js';
 import { checkOptions, is } from '../../core/options.js';
 import { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import { BREAKER_RULES, type BreakerOptions } from '../../resilience/breaker/options.js';
-import { type CallEnding, outcomeOf } from '../../resilience/breaker/outcome.js';
+import { type CallEnding, isTimeout, outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { attachRequest, NetworkError, TokenError } from '../errors.js';
+import { outagePolicy } from '../outage-policy.js';
 import type { ClientRequest, Layer } from '../request.js';
 import { ClientResponse, InvalidResponseError } from '../response.js';
+import { isFromReusedSocket } from '../reused-sockets.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
   /**
@@ -34,8 +36,9 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
   if (!own) checkOptions('breaker', source, { ...rules, count429: is.boolean });
   const { count429 = false, ...defaults } = own ? {} : source;
   const breakers = own ? source : new BreakerRegistry({ defaults });
+  const unlessSet = breakers instanceof BreakerRegistry && !breakers.hasTripRule ? { trip: outagePolicy } : undefined;
   const breakerFor = ({ url }: ClientRequest) =>
-    breakers instanceof CircuitBreaker ? breakers : breakers.getOrCreate(url.origin);
+    breakers instanceof CircuitBreaker ? breakers : breakers.getOrCreate(url.origin, unlessSet);
 
   const guard: Layer = (request, next) => {
     const circuit = breakerFor(request).circuit;
@@ -43,11 +46,13 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
     const ticket = circuit.admit();
     if (ticket === undefined) return Promise.reject(attachRequest(circuit.refusal(), request));
     const before = request.call.attempts;
+    const startedAt = settings.clock.now();
     const hadMs = request.lifetime.remainingMs;
     return next(request).then(
       (response) => {
         const outcome = outcomeOf(settings, { value: response }, endingOfAnswer(response, count429));
-        circuit.settle(ticket, remember(response, outcome, response.status >= 400));
+        const details = outcome === 'failure' ? { call: request.call, path: request.url.pathname } : undefined;
+        circuit.settle(ticket, remember(response, outcome, response.status >= 400), details);
         return response;
       },
       (error) => {
@@ -56,10 +61,10 @@ export function breakerLayers(source: ClientBreaker): { peek: Layer; guard: Laye
         const unfair =
           request.call.attempts === before ||
           (timedOut && spanMs < Infinity && hadMs < Math.min(spanMs / 2, settings.slowCallMs));
-        circuit.settle(
-          ticket,
-          unfair ? 'ignore' : remember(error, outcomeOf(settings, { error }, endingOf(request, error)), true),
-        );
+        const ending = endingOf(request, error);
+        const outcome = unfair ? 'ignore' : remember(error, outcomeOf(settings, { error }, ending), true);
+        const waitedMs = ending.stoppedBy === 'deadline' || isTimeout(error) ? settings.clock.now() - startedAt : 0;
+        circuit.settle(ticket, outcome, { call: request.call, waitedMs });
         throw error;
       },
     );
@@ -94,7 +99,8 @@ export function remember(result: unknown, outcome: Outcome, mayBeThrown: boolean
 
 /** Whether the error that a call ended in counted as a failure or, if no breaker saw it, would have. */
 export function countsAsFailure(error: unknown): boolean {
-  if (error instanceof TokenError) return true;
+  // A reset on a reused connection is not held against the origin, but the call has failed all the same.
+  if (error instanceof TokenError || isFromReusedSocket((error as Error | undefined)?.cause)) return true;
   const { response } = Object(error) as { response?: unknown };
   const outcome = outcomes.get((response ?? error) as object);
   if (outcome !== undefined) return outcome === 'failure';

@@ -1,15 +1,17 @@
-import type { Awaitable } from '../../core/async.js';
-import { TimeoutError } from '../../core/errors.js';
+import { Readable } from 'node:stream';
+import { type Awaitable, noop } from '../../core/async.js';
+import { CircuitOpenError, LimitError, TimeoutError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { parseRetryAfter } from '../../core/http-date.js';
 import { checkOptions, is, optionError, type Rules } from '../../core/options.js';
 import { RetryBudget, type RetryBudgetOptions } from '../../resilience/retry/budget.js';
 import { SCHEDULE_RULES, type ScheduleOptions, waitAfter } from '../../resilience/retry/retry.js';
-import { isOutage, NetworkError } from '../errors.js';
+import { hideResponse, isOutage, NetworkError } from '../errors.js';
 import { neverSent } from '../exchange.js';
 import { type ClientRequest, infoOf, isReplayable, type Layer, type Next, withHeaders } from '../request.js';
 import { ClientResponse } from '../response.js';
 import { runHook } from '../run-hook.js';
+import { readUpTo } from '../streams.js';
 
 /** An attempt that has ended, with a response or an error. */
 export interface Attempt {
@@ -37,7 +39,10 @@ export interface ClientRetryOptions extends ScheduleOptions {
   exceptStatuses?: readonly number[] | undefined;
   /** Decides in place of the statuses, or returns `undefined` for the default. It cannot make a POST safe to resend. */
   shouldRetry?: ((attempt: Attempt) => Awaitable<boolean | undefined>) | undefined;
-  /** Called when a failure would be retried but tries, budget or time have run out. It may return a response. */
+  /**
+   * Called when a failure would be retried but tries, budget or time have run out, or the retry is refused.
+   * It may return a response.
+   */
   onExhausted?: ((last: Attempt) => Awaitable<unknown>) | undefined;
 }
 
@@ -52,6 +57,15 @@ export const RETRY_RULES: Rules<ClientRetryOptions> = {
   onExhausted: is.function,
 };
 
+declare module '../../core/errors.js' {
+  interface CircuitOpenError {
+    /** If the HTTP client's retry was refused, the last attempt's response. With none, `cause` is its error. */
+    readonly response?: ClientResponse | undefined;
+  }
+}
+
+const MAX_KEPT_BYTES = 1024 * 1024;
+const MIN_READ_MS = 50;
 const IDEMPOTENT_METHODS = new Set(['GET', 'HEAD', 'PUT', 'DELETE', 'OPTIONS', 'TRACE', 'QUERY']);
 
 export function budgetOf(given: ClientRetryOptions['budget']): RetryBudget | false {
@@ -86,33 +100,41 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
     return allowed ? waitMs : undefined;
   }
 
+  /** Tells the app that no further attempt will be made, and gives the response that it wants returned instead. */
+  async function exhausted(last: Attempt): Promise<ClientResponse | undefined> {
+    const substitute = onExhausted && (await runHook(last.request, 'onExhausted', () => onExhausted(last)));
+    if (!(substitute instanceof ClientResponse) || substitute === last.response) return undefined;
+    last.response?.discard();
+    return substitute;
+  }
+
   async function retryUntilDone(first: Attempt, next: Next): Promise<ClientResponse> {
     const { request } = first;
     let last = first;
     try {
       while (await deservesRetry(last)) {
         const waitMs = nextWait(last);
-        if (waitMs === undefined) {
-          const substitute = onExhausted && (await runHook(request, 'onExhausted', () => onExhausted(last)));
-          if (!(substitute instanceof ClientResponse) || substitute === last.response) break;
-          last.response?.discard();
-          return substitute;
-        }
+        if (waitMs === undefined) return (await exhausted(last)) ?? resultOf(last);
         for (const hook of beforeRetry) await runHook(request, 'beforeRetry hook', () => hook({ ...last, waitMs }));
-        last.response?.discard();
-        await request.lifetime.sleep(waitMs);
+        await Promise.all([request.lifetime.sleep(waitMs), last.response && setAside(last.response, waitMs)]);
         const attempt = last.attempt + 1;
-        last = await next(withHeaders(request, { 'x-retry-attempt': String(last.attempt) })).then(
-          (response) => ({ request, attempt, response }),
-          (error) => failedAttempt(request, attempt, error),
-        );
+        try {
+          last = {
+            request,
+            attempt,
+            response: await next(withHeaders(request, { 'x-retry-attempt': String(last.attempt) })),
+          };
+        } catch (error) {
+          if (!(error instanceof CircuitOpenError || error instanceof LimitError))
+            last = failedAttempt(request, attempt, error);
+          else return (await exhausted(last)) ?? Promise.reject(withLastAttempt(error, last));
+        }
       }
+      return resultOf(last);
     } catch (error) {
       last.response?.discard();
       throw error;
     }
-    if (last.response === undefined) throw last.error;
-    return last.response;
   }
 
   return (request, next) => {
@@ -125,6 +147,28 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
       (error) => retryUntilDone(failedAttempt(request, 1, error), next),
     );
   };
+}
+
+function resultOf({ response, error }: Attempt): ClientResponse {
+  if (response === undefined) throw error;
+  return response;
+}
+
+/** Frees a streamed response's connection before a retry. A small body is kept, in case the retry is refused. */
+async function setAside(response: ClientResponse, waitMs: number): Promise<void> {
+  const { internals } = response;
+  if (!(internals.content instanceof Readable)) return;
+  const read = await readUpTo(internals.content, MAX_KEPT_BYTES, Math.max(waitMs, MIN_READ_MS)).catch(noop);
+  if (read?.whole) internals.content = read.bytes;
+  else response.discard();
+}
+
+/** The refusal says only that a circuit is open. What the origin last said is the real answer. */
+function withLastAttempt(refusal: Error, { response, error }: Attempt): Error {
+  hideResponse(refusal, response);
+  return error === undefined
+    ? refusal
+    : Object.defineProperty(refusal, 'cause', { value: error, writable: true, configurable: true });
 }
 
 /** Any other error is thrown on: an open circuit, a limit, a hook's error, or the end of the whole call. */

@@ -3,7 +3,7 @@ import { events, type Outcome, type StateChange } from '../../core/events.js';
 import { checkValue, is, required } from '../../core/options.js';
 import { callSafely, report } from '../../core/report.js';
 import type { BreakerSettings } from './options.js';
-import type { Counts, TripCheck } from './trip.js';
+import type { Counts, FailedCall, TripCheck } from './trip.js';
 
 type Closed = { readonly state: 'closed'; readonly forced: boolean; shouldTrip: TripCheck; clearAt: number };
 type Open = { readonly state: 'open'; readonly forced: boolean; readonly until: number };
@@ -107,13 +107,13 @@ export class Circuit {
     return this.#probeRefusals.has(error as object);
   }
 
-  settle(ticket: Ticket, outcome: Outcome): void {
+  settle(ticket: Ticket, outcome: Outcome, details?: FailedCall): void {
     this.#publish(outcome);
     const { phase } = ticket;
     if (phase !== this.#phase) return;
     if (phase.state === 'half-open' && !phase.probes.delete(ticket)) return;
     if (outcome !== 'ignore')
-      this.#count(outcome === 'failure', this.settings.trip.timed === true && this.isSlow(ticket));
+      this.#count(outcome === 'failure', this.settings.trip.timed === true && this.isSlow(ticket), details);
   }
 
   /** Counts a call that was made without a ticket. */
@@ -172,7 +172,7 @@ export class Circuit {
     return ticket;
   }
 
-  #count(failed: boolean, slow: boolean): void {
+  #count(failed: boolean, slow: boolean, details?: FailedCall): void {
     const phase = this.phase;
     const counts = this.#counts;
     counts.requests++;
@@ -187,7 +187,8 @@ export class Circuit {
     }
 
     if (phase.state === 'closed') {
-      if (!phase.forced && phase.shouldTrip(counts, failed, slow) && phase === this.#phase) this.#open('tripped');
+      if (!phase.forced && phase.shouldTrip(counts, failed, slow, details) && phase === this.#phase)
+        this.#open('tripped');
     } else if (failed || slow) {
       this.#open('probe_failed');
     } else if (counts.consecutiveSuccesses >= this.settings.successThreshold) {

@@ -47,6 +47,11 @@ export class BreakerRegistry {
     return this.#watchers;
   }
 
+  /** Whether the defaults say when a circuit opens. @internal */
+  get hasTripRule(): boolean {
+    return this.#defaults.failureThreshold !== undefined || this.#defaults.trip !== undefined;
+  }
+
   get(name: string): CircuitBreaker | undefined {
     return this.#created.get(name) ?? this.#registered.get(name);
   }

@@ -13,8 +13,18 @@ export interface Counts {
   readonly consecutiveFailures: number;
 }
 
+/** What the HTTP client knows about an attempt that failed. */
+export interface FailedCall {
+  /** The same object for all the attempts of one call. */
+  readonly call?: object;
+  /** Set if the origin did answer, so that the fault may lie with this path alone. */
+  readonly path?: string | undefined;
+  /** For a timeout, how long the origin had been silent. */
+  readonly waitedMs?: number;
+}
+
 /** Sees each call that ends while the circuit is closed, and returns true to open it. */
-export type TripCheck = (counts: Counts, failed: boolean, slow: boolean) => boolean;
+export type TripCheck = (counts: Counts, failed: boolean, slow: boolean, details?: FailedCall) => boolean;
 
 /** Decides when a closed circuit opens. It holds no state itself, so breakers can share one. */
 export interface TripPolicy {
@@ -110,10 +120,10 @@ export function anyOf(trips: readonly Trip[]): TripPolicy {
     timed: policies.some((policy) => policy.timed),
     start(clock) {
       const checks = policies.map((policy) => policy.start(clock));
-      return (counts, failed, slow) => {
+      return (counts, failed, slow, details) => {
         for (const shouldTrip of checks) {
           try {
-            if (shouldTrip(counts, failed, slow)) return true;
+            if (shouldTrip(counts, failed, slow, details)) return true;
           } catch (cause) {
             report(new CallbackError('The breaker option trip', cause));
           }
