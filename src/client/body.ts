@@ -5,8 +5,11 @@ import { brotliCompress, constants, createBrotliCompress, createDeflate, createG
 import type { Coding } from '../codec/content-coding.js';
 import { type Awaitable, type MaybePromise, noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
+import { encodeForm, isBlob, isFormData, type PackageForm } from './form-data.js';
+import { toJson } from './json-body.js';
 import type { ClientRequest, StreamedBody } from './request.js';
 import { encodeFields, type Query } from './url.js';
+import { tagOf } from './values.js';
 
 type Content = string | ArrayBuffer | ArrayBufferView | Blob | AsyncIterable<Uint8Array | string>;
 
@@ -14,9 +17,9 @@ export interface BodyOptions {
   /** Sent as JSON. */
   json?: unknown;
   /** Sent URL-encoded or, if it is a FormData, as multipart. */
-  form?: Query | FormData | undefined;
+  form?: Query | FormData | PackageForm | undefined;
   /** Sent as it is. A stream is sent once at most; give a function that makes it, and the call can be retried. */
-  body?: Content | URLSearchParams | FormData | (() => Awaitable<Content>) | undefined;
+  body?: Content | URLSearchParams | FormData | PackageForm | (() => Awaitable<Content>) | undefined;
 }
 
 type Body = ClientRequest['body'];
@@ -24,48 +27,47 @@ type Body = ClientRequest['body'];
 /** Brotli's default quality is meant for static files, and takes a second for each megabyte. */
 const BROTLI = { params: { [constants.BROTLI_PARAM_QUALITY]: 4 } };
 
-/** Turns a call's body option into bytes or a stream, and sets the headers that describe it. */
-export function encodeBody({ json, form, body }: BodyOptions, headers: Record<string, string>): MaybePromise<Body> {
+/**
+ * Turns a call's body option into bytes or a stream, and sets the headers that describe it.
+ * `defaultType` is a Content-Type that came from the client and not from the call, so a body's own type may replace it.
+ */
+export function encodeBody(
+  options: BodyOptions,
+  headers: Record<string, string>,
+  defaultType?: string,
+): MaybePromise<Body> {
+  const { json, form, body } = options;
   if (Number(json !== undefined) + Number(form !== undefined) + Number(body != null) > 1) {
     throw optionError('The client', 'give one of json, form and body.');
   }
-  const fields = form ?? (body instanceof URLSearchParams || isFormData(body) ? body : undefined);
+  const setType = (type: string, alsoFits: RegExp) => {
+    if (headers['content-type'] === undefined || (defaultType !== undefined && !alsoFits.test(defaultType)))
+      headers['content-type'] = type;
+  };
   if (json !== undefined) {
-    headers['content-type'] ??= 'application/json';
+    setType('application/json', /json/i);
     return Buffer.from(toJson(json));
   }
-  if (isFormData(fields)) {
-    const encoded = new Response(fields);
-    headers['content-type'] = encoded.headers.get('content-type') as string;
-    return encoded.arrayBuffer().then((bytes) => new Uint8Array(bytes));
-  }
+  // Such as a Request's body, from `client.fetch`, which is read within the call's time.
+  if (types.isPromise(body))
+    return Promise.resolve(body).then((given) => encodeBody({ body: given as Content }, headers, defaultType));
+  const fields =
+    form ?? (tagOf(body) === 'URLSearchParams' || isFormData(body) ? (body as Query | FormData) : undefined);
+  if (isFormData(fields)) return encodeForm(fields, headers).then((content) => encodeContent(content, headers));
   if (fields !== undefined) {
-    headers['content-type'] ??= 'application/x-www-form-urlencoded';
+    setType('application/x-www-form-urlencoded', /urlencoded/i);
+    if (/^multipart\//i.test(headers['content-type'] as string))
+      throw optionError('The client', 'form is URL-encoded unless it is a FormData, so its type cannot be multipart.');
     return Buffer.from(encodeFields('form', fields));
   }
-  // From `client.fetch`: a Request's body is read within the call's time.
-  if (types.isPromise(body)) return Promise.resolve(body).then((bytes) => new Uint8Array(bytes as ArrayBuffer));
+  if (isBlob(body) && body.type !== '') setType(body.type, /^$/);
   return body == null ? undefined : encodeContent(body as Content, headers);
-}
-
-// Asking for the global would load Node's own fetch, which a client that sends no forms never needs.
-function isFormData(value: unknown): value is FormData {
-  return (value as Record<symbol, unknown> | undefined)?.[Symbol.toStringTag] === 'FormData';
-}
-
-function toJson(value: unknown): string {
-  try {
-    return JSON.stringify(value).valueOf();
-  } catch (cause) {
-    throw optionError('The client', 'json cannot be written as JSON.', cause);
-  }
 }
 
 function encodeContent(content: Content | (() => Awaitable<Content>), headers: Record<string, string>): Body {
   if (typeof content === 'function') return streamed(true, content);
   if (typeof content === 'string') headers['content-type'] ??= 'text/plain; charset=utf-8';
-  if (content instanceof Blob) {
-    if (content.type !== '') headers['content-type'] ??= content.type;
+  if (isBlob(content)) {
     headers['content-length'] = String(content.size);
     return streamed(true, () => content);
   }
@@ -80,7 +82,9 @@ function toBytesOrChunks(content: Content): Uint8Array | AsyncIterable<Uint8Arra
   // Not instanceof: under Jest, what Node itself makes belongs to other classes than the globals of the same names.
   if (types.isAnyArrayBuffer(content)) return new Uint8Array(content);
   if (ArrayBuffer.isView(content)) return new Uint8Array(content.buffer, content.byteOffset, content.byteLength);
-  if (content instanceof Blob) return content.stream();
+  if (isBlob(content)) return content.stream();
+  if (content instanceof Readable && content.readableEnded && content.readableDidRead)
+    throw optionError('The client', 'body is a stream that has been read already, so nothing would be sent.');
   if (Symbol.asyncIterator in Object(content)) return content;
   throw optionError(
     'The client',

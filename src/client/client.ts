@@ -199,7 +199,9 @@ class ClientCore {
   }
 
   #sendWithBody(request: ClientRequest, options: CallOptions): Promise<ClientResponse> {
-    const plain = encodeBody(options, request.headers);
+    const defaultType = this.#headers['content-type'];
+    const isDefault = defaultType !== undefined && mergeHeaders({}, options.headers)['content-type'] === undefined;
+    const plain = encodeBody(options, request.headers, isDefault ? defaultType : undefined);
     if (plain === undefined) return this.#send(request);
     const compress = options.compress ?? this.#options.compress;
     const coding = compress === true ? 'gzip' : compress;

@@ -2,6 +2,7 @@ import { Readable } from 'node:stream';
 import { noop } from '../core/async.js';
 import { CircuitOpenError, LimitError } from '../core/errors.js';
 import { ResponseTooLargeError } from './errors.js';
+import { isFormData } from './form-data.js';
 import type { CallOptions } from './options.js';
 import type { CacheMode, ClientRequest } from './request.js';
 import type { ClientResponse } from './response.js';
@@ -21,13 +22,14 @@ export function createFetch(resolve: (path: string | URL) => URL, send: Send, ma
     const given = typeof input === 'object' && 'url' in input ? input : undefined;
     const { signal = given?.signal, cache = given?.cache as CacheMode | undefined, ...rest } = init ?? {};
     const url = resolve(given?.url ?? (input as string | URL));
-    const isStream = Symbol.asyncIterator in Object(rest.body);
+    // `Request` would read a stream whole, and would send another library's form as "[object FormData]".
+    const encodedByUs = Symbol.asyncIterator in Object(rest.body) || isFormData(rest.body);
     // The signal is kept from `Request`, which would leave a listener on it until it is collected.
-    const request = new Request(given ?? url, { ...rest, ...(isStream && { body: undefined }), signal: null });
-    const bytes = isStream || request.body === null ? undefined : request.arrayBuffer();
+    const request = new Request(given ?? url, { ...rest, ...(encodedByUs && { body: undefined }), signal: null });
+    const bytes = encodedByUs || request.body === null ? undefined : request.arrayBuffer();
     // The call may end before it asks for them.
     bytes?.catch(noop);
-    const body = (isStream ? rest.body : bytes) as CallOptions['body'];
+    const body = (encodedByUs ? rest.body : bytes) as CallOptions['body'];
     const { method, headers, redirect } = request;
     const options = {
       headers,

@@ -1,9 +1,11 @@
+import { types } from 'node:util';
 import { is, isObject, optionError, rule } from '../core/options.js';
 import { quote } from '../core/text.js';
+import { pairsOf } from './values.js';
 
 /** `undefined` or `null` takes a default header away. */
 export type HeadersInput =
-  | Readonly<Record<string, string | number | readonly string[] | null | undefined>>
+  | Readonly<Record<string, string | number | Date | readonly string[] | null | undefined>>
   | Iterable<readonly [string, string]>;
 
 export const HEADERS_RULE = rule(
@@ -36,16 +38,37 @@ export function mergeHeaders(
 ): Record<string, string> {
   const merged = { ...base };
   if (extra === undefined) return merged;
-  for (const [given, value] of Symbol.iterator in extra ? extra : Object.entries(extra)) {
+  const pairs = pairsOf(extra);
+  if (pairs === undefined)
+    throw optionError('The client', 'headers must be a plain object, a Headers, or pairs of a name and a value.');
+  // In a list of pairs a name may be repeated, and every value counts.
+  const listed = Symbol.iterator in extra ? new Set<string>() : undefined;
+  for (const [given, value] of pairs) {
     const name = given.toLowerCase();
     if (value == null) {
       delete merged[name];
-    } else {
-      merged[name] = Array.isArray(value) ? value.join(name === 'cookie' ? '; ' : ', ') : String(value);
-      checkHeader(name, merged[name]);
+      continue;
     }
+    const values = Array.isArray(value) ? value.filter((item) => item != null) : [value];
+    if (listed?.has(name)) values.unshift(merged[name]);
+    listed?.add(name);
+    merged[name] = values.map((item) => headerText(name, item)).join(name === 'cookie' ? '; ' : ', ');
+    checkHeader(name, merged[name]);
   }
   return merged;
+}
+
+function headerText(name: string, value: unknown): string {
+  if (typeof value === 'string') return value;
+  const text = types.isDate(value) ? value.toUTCString() : 'toString' in Object(value) ? String(value) : '[object ';
+  const isMeaningless =
+    typeof value === 'function' || typeof value === 'symbol' || /^(?:\[object |NaN$|Invalid Date$)/.test(text);
+  if (isMeaningless)
+    throw optionError(
+      'The client',
+      `the header ${quote(name, 40)} must be text, a number or a Date. Is an await missing?`,
+    );
+  return text;
 }
 
 /** Any default header may be a key, whatever its name, unless it is one of the standard impersonal ones. */

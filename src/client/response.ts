@@ -1,5 +1,5 @@
 import { Readable } from 'node:stream';
-import { decodeText } from '../codec/charset.js';
+import { decodeText, decodeTextLossy } from '../codec/charset.js';
 import { parseJson } from '../codec/json.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import { parseMediaType } from '../codec/media-type.js';
@@ -103,12 +103,7 @@ export class ClientResponse<Data = unknown> {
 
   /** Decoded by the response's charset. Bytes that are not valid in it become U+FFFD. */
   async text(): Promise<string> {
-    const bytes = await this.bytes();
-    try {
-      return this.#decode(bytes);
-    } catch {
-      return bytes.toString();
-    }
+    return decodeTextLossy(await this.bytes(), this.#charset);
   }
 
   /** `undefined` for an empty body. What would be misread is an `InvalidResponseError`. */
@@ -117,7 +112,7 @@ export class ClientResponse<Data = unknown> {
     if (validated) return this.data as unknown as T;
     const bytes = content instanceof Readable ? await this.bytes() : content;
     try {
-      return (bytes.length === 0 ? undefined : parseJson(this.#decode(bytes), limits)) as T;
+      return (bytes.length === 0 ? undefined : parseJson(decodeText(bytes, this.#charset), limits)) as T;
     } catch (cause) {
       if (!(cause instanceof InputError)) throw cause;
       const message = `The ${this.status} response cannot be read as JSON. ${cause.message}`;
@@ -131,8 +126,8 @@ export class ClientResponse<Data = unknown> {
     if (content instanceof Readable) content.destroy();
   }
 
-  #decode(bytes: Buffer): string {
-    return decodeText(bytes, parseMediaType(this.headers['content-type'] ?? 'application/json')?.charset);
+  get #charset(): string | undefined {
+    return parseMediaType(this.headers['content-type'] ?? 'application/json')?.charset;
   }
 
   async #readAll(stream: Readable): Promise<Buffer> {

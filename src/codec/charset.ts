@@ -27,12 +27,26 @@ export function decodeText(bytes: Buffer, declared: string | undefined): string 
     if (bytes[0] !== 0xef && isUtf8(bytes)) return bytes.toString();
   }
   if (declared !== undefined) checkCharset(declared);
-  const label = markOf(bytes) ?? withByteOrder(ALIASES.get(declared ?? '') ?? declared ?? 'utf-8', bytes);
+  const label = labelOf(bytes, declared);
   try {
     return createDecoder(label)(bytes, true);
   } catch {
     throw invalidBytes(bytes, label);
   }
+}
+
+/** Like {@link decodeText}, but each byte that is not valid becomes U+FFFD, and an unknown charset is taken for UTF-8. */
+export function decodeTextLossy(bytes: Buffer, declared: string | undefined): string {
+  try {
+    return decodeText(bytes, declared);
+  } catch (error) {
+    if ((error as InputError).code === 'unsupported_charset') return bytes.toString();
+    return createDecoder(labelOf(bytes, declared), false)(bytes, true);
+  }
+}
+
+function labelOf(bytes: Buffer, declared = 'utf-8'): string {
+  return markOf(bytes) ?? withByteOrder(ALIASES.get(declared) ?? declared, bytes);
 }
 
 export function checkCharset(charset: string): void {
@@ -61,10 +75,11 @@ function withByteOrder(label: string, bytes: Buffer): string {
   return bytes[0] === 0 ? 'utf-16be' : 'utf-16le';
 }
 
-function createDecoder(label: string): Decoder {
+function createDecoder(label: string, fatal = true): Decoder {
+  const without = fatal ? refuseMatch : replaceMatches;
   const { encoding } = new TextDecoder(label);
   // The Encoding Standard reads GBK as its successor, and Node does not.
-  const decoder = new TextDecoder(encoding === 'gbk' ? 'gb18030' : encoding, { fatal: true });
+  const decoder = new TextDecoder(encoding === 'gbk' ? 'gb18030' : encoding, { fatal });
   // Where Node's tables for a legacy charset have a gap, they give a control or a private character, not an error.
   const gaps = encoding.startsWith('utf') ? undefined : /[\x80-\x9f\ue000-\uf8ff]/;
   if (encoding !== 'windows-1252') return (bytes, last) => without(gaps, decoder.decode(bytes, { stream: !last }));
@@ -78,7 +93,11 @@ function createDecoder(label: string): Decoder {
   return (bytes) => without(invalid, bytes.toString('latin1')).replace(/[\x80-\x9f]/g, toWindows);
 }
 
-function without(invalid: RegExp | undefined, text: string): string {
+function replaceMatches(invalid: RegExp | undefined, text: string): string {
+  return invalid === undefined ? text : text.replace(new RegExp(invalid, 'g'), '\ufffd');
+}
+
+function refuseMatch(invalid: RegExp | undefined, text: string): string {
   if (invalid?.test(text)) throw new TypeError('Not valid in this charset.');
   return text;
 }
