@@ -8,7 +8,7 @@ import { HttpCache } from './cache/http-cache.js';
 import { type AnyDispatcher, createTransport } from './exchange.js';
 import { mergeHeaders } from './headers.js';
 import { attemptLayer } from './layers/attempt.js';
-import { authLayer } from './layers/auth.js';
+import { type AuthLayers, authLayers } from './layers/auth.js';
 import { breakerLayers } from './layers/breaker.js';
 import { concurrencyLayer, limiterOf } from './layers/concurrency.js';
 import { fallbackLayer } from './layers/fallback.js';
@@ -27,7 +27,7 @@ export interface Parts {
   /** The pool that this client made, and so must close. */
   readonly ownAgent: { close(): Promise<void>; destroy(): Promise<void> } | undefined;
   readonly budget: RetryBudget | false;
-  readonly auth: Layer | undefined;
+  readonly auth: AuthLayers | undefined;
   readonly cache: HttpCache | undefined;
   readonly breaker: { peek: Layer; guard: Layer } | undefined;
   readonly cacheScope: string | undefined;
@@ -48,7 +48,7 @@ export function createParts(given: AnyClientOptions, name: string, parent: Parts
     ownAgent,
     budget: budget === undefined && parent !== undefined ? parent.budget : budgetOf(budget),
     cacheScope: parent && (given.dispatcher || given.hooks?.beforeRequest) ? randomUUID() : parent?.cacheScope,
-    auth: part(given.auth, parent?.auth, authLayer),
+    auth: part(given.auth, parent?.auth, authLayers),
     cache: part(given.cache, parent?.cache, (options) => new HttpCache(options === true ? {} : options)),
     breaker: part(given.breaker ?? (parent ? undefined : {}), parent?.breaker, breakerLayers),
     rateLimit: part(given.rateLimit, parent?.rateLimit, rateLimitLayer),
@@ -94,8 +94,9 @@ export function assemble(options: AnyClientOptions, parts: Parts): { send: Next;
     ...use.map(normalizeLayer),
     fallback && fallbackReasons('The client', options).includes('open') && fallbackLayer(fallback),
     maxRedirects !== 0 && redirectLayer({ maxRedirects }),
-    parts.auth,
+    parts.auth?.aboveCache,
     parts.cache?.layer,
+    parts.auth?.belowCache,
     retry && retryLayer({ ...retry, budget: parts.budget }, listOf(hooks.beforeRetry)),
     (parts.concurrency || parts.rateLimit) && parts.breaker?.peek,
     parts.concurrency,

@@ -94,6 +94,7 @@ class ClientCore {
   readonly #headers: Record<string, string>;
   readonly #isPrivate: (name: string) => boolean;
   readonly #deadline: (() => Date | undefined) | undefined;
+  readonly #requestIdHeader: string;
   readonly #limits: ReadLimits;
   readonly #send: Next;
   readonly #transport: Next;
@@ -112,6 +113,7 @@ class ClientCore {
     this.resolve = urlResolver(baseUrl);
     this.#headers = mergeHeaders({}, options.headers);
     this.#isPrivate = privateHeaderTest(this.#headers, options.credentialHeaders ?? []);
+    this.#requestIdHeader = options.identity?.requestIdHeader?.toLowerCase() ?? 'x-request-id';
     this.#deadline = splitIdentity(options.identity).deadline;
     this.#limits = {
       ...DEFAULT_LIMITS,
@@ -142,6 +144,7 @@ class ClientCore {
       cacheScope: this.parts.cacheScope,
       requestType: options.requestType ?? requestType,
       attempts: 0,
+      requestIdHeader: this.#requestIdHeader,
       timeoutMs,
       isPrivate: this.#isPrivate,
       transport: this.#transport,

@@ -20,6 +20,8 @@ export interface Call {
   attempts: number;
   /** The client's own limit, for work that a layer does beside the call. @internal */
   readonly timeoutMs: number;
+  /** In lower case. @internal */
+  readonly requestIdHeader: string;
   /** @internal */
   readonly limits: ReadLimits;
   /**
@@ -43,6 +45,8 @@ export interface ClientRequest extends SentRequest {
   readonly redirect: 'follow' | 'manual' | 'error';
   /** Whether it goes to an origin that the client's credentials are not for. */
   readonly foreign: boolean;
+  /** Set while its Authorization header holds the client's identity, and not yet a token. @internal */
+  readonly needsToken?: boolean;
   /** Its `signal` aborts when the caller gives up or time runs out, and `remainingMs` says how long is left. */
   readonly lifetime: Lifetime;
   readonly call: Call;

@@ -9,6 +9,8 @@ export interface SentRequest {
   readonly rewritten?: boolean;
   readonly call: {
     readonly attempts: number;
+    /** In lower case. @internal */
+    readonly requestIdHeader: string;
     /** Whether a header belongs to the caller and its origin alone. `name` is in lower case. @internal */
     isPrivate(name: string): boolean;
   };

@@ -3,7 +3,7 @@ import { CircuitOpenError, GatepackError, LimitError, TimeoutError } from '../..
 import { events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { report } from '../../core/report.js';
-import { isOutage, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
+import { isOutage, NetworkError, ResponseTooLargeError, TokenError, timeoutError } from '../errors.js';
 import { type ClientRequest, infoOf, type Layer, type Next } from '../request.js';
 import { type CacheStatus, ClientResponse } from '../response.js';
 import { HttpStatusError } from '../status-error.js';
@@ -190,7 +190,14 @@ export class HttpCache {
 }
 
 function isOriginDown(error: unknown): boolean {
+  // A token service that refuses the client is not down, and the client's access may have been withdrawn.
+  if (error instanceof TokenError)
+    return isOriginDown(error.cause) || (error.cause instanceof HttpStatusError && isBusy(error.cause.response.status));
   return error instanceof NetworkError || error instanceof TimeoutError || error instanceof CircuitOpenError;
+}
+
+function isBusy(status: number): boolean {
+  return status === 429 || isOutage(status);
 }
 
 function withMode(request: ClientRequest): ClientRequest {

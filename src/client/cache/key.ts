@@ -57,8 +57,30 @@ function keyedHeaders({ headers, call }: SentRequest, policy: Policy): [string, 
 /** These mean the same in any letter case and order. */
 const UNORDERED = new Set(['accept', 'accept-charset', 'accept-language']);
 
-/** Stands for the request headers that a response varies on (RFC 9111, section 4.1). */
+/** They say how to answer, or which call this is, and nothing about whom the answer is for. */
+const HARMLESS =
+  /^(?:accept(?:-.+)?|content-length|user-agent|cache-control|pragma|range|if-.+|traceparent|tracestate|b3|x-b3-.+|x-(?:request|correlation|trace|amzn-trace)-id|calling-service|request-source)$/;
+
+/**
+ * Stands for the request headers that must match for a response to be used: those that it varies on and, if it is
+ * private, any that might say whose it is. No list of such names could be complete.
+ */
 export function variantOf(request: SentRequest, response: ResponseHeaders): string {
+  const varied = variedHeaders(request, response);
+  if (!/private/i.test(response['cache-control'] ?? '')) return varied;
+  const { headers, call } = request;
+  // Credentials and the like are part of the key already.
+  const others = Object.keys(headers).filter(
+    (name) =>
+      !HARMLESS.test(name) && name !== call.requestIdHeader && !call.isPrivate(name) && !TENANT_HEADER.test(name),
+  );
+  return others.length === 0
+    ? varied
+    : digest(JSON.stringify([varied, others.sort().map((name) => [name, headers[name]])]));
+}
+
+/** RFC 9111, section 4.1. */
+function variedHeaders(request: SentRequest, response: ResponseHeaders): string {
   if (response.vary === undefined) return '';
   // For a body that is stored decoded, the coding that was asked for makes no difference.
   const names = namesIn(response.vary).filter((name) => name !== 'accept-encoding' || 'content-encoding' in response);
@@ -83,6 +105,10 @@ export function wasAltered(
 ): boolean {
   if (sent === undefined || sent.rewritten) return true;
   const identity = (request: SentRequest) =>
-    JSON.stringify([request.url.href, keyedHeaders(request, policy), variantOf(request, response)]);
-  return identity(asked) !== identity(sent);
+    JSON.stringify([request.url.href, keyedHeaders(request, policy), variedHeaders(request, response)]);
+  // The client's own token takes the place of its identity below the cache.
+  const headers = asked.needsToken
+    ? { ...sent.headers, authorization: asked.headers.authorization as string }
+    : sent.headers;
+  return identity(asked) !== identity({ ...sent, headers });
 }

@@ -1,8 +1,13 @@
+import { hash } from 'node:crypto';
 import type { Awaitable } from '../../core/async.js';
 import { type Clock, wallClock } from '../../core/clock.js';
 import { checkOptions, is, optionError, required, secret } from '../../core/options.js';
 import { TokenError } from '../errors.js';
+import { omitHeaders } from '../headers.js';
 import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request.js';
+import type { ClientResponse } from '../response.js';
+import { runHook } from '../run-hook.js';
+import { encodeFields } from '../url.js';
 import { basicCredentials, clientCredentials, type OAuth2Options } from './oauth2.js';
 import { type FetchToken, TOKEN_RULE, type Token, TokenCache } from './token-cache.js';
 
@@ -18,10 +23,15 @@ export interface ClientAuthOptions {
   /** Passed to the provider. */
   scopes?: readonly string[] | undefined;
   /**
-   * The least time between two refreshes that a 401 causes.
+   * The least time between two refreshes that responses cause.
    * @default 10_000
    */
   minRefreshMs?: number | undefined;
+  /**
+   * Whether a response means that the token must be replaced, and the call sent again.
+   * @default (response) => response.status === 401
+   */
+  shouldRefresh?: ((response: ClientResponse) => Awaitable<boolean>) | undefined;
   /** @default the system's clock */
   clock?: Clock | undefined;
 }
@@ -34,12 +44,18 @@ export function authLayer(options: ClientAuthOptions): Layer {
     oauth2: secret(is.object),
     scopes: is.listOf(is.text),
     minRefreshMs: is.durationOrZero,
+    shouldRefresh: is.function,
     clock: is.clock,
   });
   const { basic, bearer, oauth2, scopes = [], minRefreshMs = 10_000, clock = wallClock } = options;
   if ([basic, bearer, oauth2].filter((each) => each !== undefined).length !== 1) {
     throw optionError('auth', 'give exactly one of basic, bearer and oauth2. Is an environment variable unset?');
   }
+  if (options.shouldRefresh && (basic !== undefined || typeof bearer === 'string'))
+    throw optionError(
+      'auth',
+      'shouldRefresh needs a token that can be replaced: give oauth2, or bearer as a function.',
+    );
   if (basic !== undefined) {
     const username = secret(required(is.matching('a string with no colon', /^[^:]*$/)));
     checkOptions('auth basic', basic, { username, password: secret(required(is.matching('a string', /^/))) });
@@ -50,7 +66,41 @@ export function authLayer(options: ClientAuthOptions): Layer {
     bearer === undefined
       ? clientCredentials(oauth2 as OAuth2Options)
       : ({ lifetime }) => bearer({ scopes, signal: lifetime.signal });
-  return renewing(new TokenCache(fetch, minRefreshMs, clock));
+  return renewing(new TokenCache(fetch, minRefreshMs, clock), options.shouldRefresh);
+}
+
+export interface AuthLayers {
+  readonly aboveCache: Layer;
+  readonly belowCache?: Layer;
+}
+
+/**
+ * Credentials go on above the cache, so that they are part of its keys. The client's own OAuth token goes on below it,
+ * and its identity stands in above: entries then outlive a token, and can be served while no token can be had.
+ */
+export function authLayers(options: ClientAuthOptions): AuthLayers {
+  const layer = authLayer(options);
+  if (options.oauth2 === undefined) return { aboveCache: layer };
+  const { tokenUrl, clientId, clientSecret, scope, params } = options.oauth2;
+  const identity = JSON.stringify([
+    String(tokenUrl),
+    clientId,
+    clientSecret,
+    scope,
+    encodeFields('params', params ?? {}),
+  ]);
+  const authorization = `Client ${hash('sha256', identity, 'base64url')}`;
+  return {
+    aboveCache: (request, next) =>
+      next(skipsAuth(request) ? request : { ...withHeaders(request, { authorization }), needsToken: true }),
+    belowCache(request, next) {
+      if (!request.needsToken) return next(request);
+      return layer(
+        { ...request, needsToken: false, headers: omitHeaders(request.headers, (name) => name === 'authorization') },
+        next,
+      );
+    },
+  };
 }
 
 function skipsAuth(request: ClientRequest): boolean {
@@ -61,7 +111,7 @@ function fixed(authorization: string): Layer {
   return (request, next) => next(skipsAuth(request) ? request : withHeaders(request, { authorization }));
 }
 
-function renewing(tokens: TokenCache): Layer {
+function renewing(tokens: TokenCache, shouldRefresh: ClientAuthOptions['shouldRefresh']): Layer {
   return async (request, next) => {
     if (skipsAuth(request)) return next(request);
     const send = (token: string) => next(withHeaders(request, { authorization: `Bearer ${token}` }));
@@ -72,8 +122,11 @@ function renewing(tokens: TokenCache): Layer {
 
     const token = await waitFor(tokens.get(request));
     const response = await send(token);
-    if (response.status !== 401) return response;
     try {
+      const isRefused = shouldRefresh
+        ? await runHook(request, 'shouldRefresh', () => shouldRefresh(response))
+        : response.status === 401;
+      if (!isRefused) return response;
       const fresh = await waitFor(tokens.replace(token, request));
       if (fresh === token || !isReplayable(request)) return response;
       response.discard();
