@@ -1,22 +1,10 @@
-import { andThen, withTimeout } from '../core/async.js';
-import { SetupError } from '../core/errors.js';
-import { Lifetime } from '../core/lifetime.js';
-import { checkOptions, checkValue, is, required, rule, secret } from '../core/options.js';
-import { type FallbackReason, fallbackReasons, reportCovered } from '../resilience/breaker/fallback.js';
-import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
-import { compressBody, encodeBody } from './body.js';
+import { checkValue, is } from '../core/options.js';
+import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
-import { attachRequest, timeoutError } from './errors.js';
+import { ClientCore } from './client-core.js';
 import { createFetch, type Fetch } from './fetch.js';
-import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
-import { coversFailure, runFallback } from './layers/fallback.js';
-import { splitIdentity } from './layers/identity.js';
-import type { AnyClientOptions } from './options.js';
-import { CALL_RULES, type CallOptions, CLIENT_RULES, type ClientOptions } from './options.js';
-import type { ClientRequest, Next } from './request.js';
-import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
-import { runCall } from './run-call.js';
-import { parseUrl, type Resolve, urlResolver } from './url.js';
+import type { AnyClientOptions, CallOptions, ClientOptions } from './options.js';
+import type { ClientResponse } from './response.js';
 
 type Method = <Data = unknown>(path: string | URL, options?: CallOptions<Data>) => Promise<ClientResponse<Data>>;
 
@@ -36,13 +24,6 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
   /** Refuses new calls, derived clients' too, waits for those under way, and closes the connections that it made. */
   close(): Promise<void>;
 }
-
-/** The least time that a fallback has after a failed call. */
-const FALLBACK_MS = 30_000;
-const NO_OPTIONS: CallOptions = {};
-const PATH_RULE = secret(
-  required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
-);
 
 /**
  * Makes a client whose calls are retried, guarded by a breaker, and bounded in time and size.
@@ -79,163 +60,4 @@ function toClient(core: ClientCore): Client {
     extend: (options) => toClient(new ClientCore(options as AnyClientOptions, core)),
     close: () => core.close(),
   };
-}
-
-class ClientCore {
-  readonly name: string;
-  readonly parts: Parts;
-  readonly resolve: Resolve;
-  /** A stream has a limit only if the user set one. */
-  readonly maxFetchBytes: number;
-  readonly #options: AnyClientOptions;
-  readonly #fallbackOn: readonly FallbackReason[];
-  readonly #parent: ClientCore | undefined;
-  readonly #origin: string | undefined;
-  readonly #headers: Record<string, string>;
-  readonly #isPrivate: (name: string) => boolean;
-  readonly #deadline: (() => Date | undefined) | undefined;
-  readonly #requestIdHeader: string;
-  readonly #limits: ReadLimits;
-  readonly #send: Next;
-  readonly #transport: Next;
-  #active = 0;
-  #onIdle: (() => void) | undefined;
-  #closing: Promise<void> | undefined;
-
-  constructor(given: AnyClientOptions, parent: ClientCore | undefined) {
-    checkOptions(parent ? 'extend' : 'createClient', given, CLIENT_RULES);
-    const options = mergeOptions(parent ? parent.#options : {}, given);
-    const baseUrl = options.baseUrl === undefined ? undefined : parseUrl('baseUrl', options.baseUrl);
-    this.#options = options;
-    this.#fallbackOn = fallbackReasons(parent ? 'extend' : 'createClient', options);
-    this.#parent = parent;
-    this.#origin = baseUrl?.origin;
-    this.resolve = urlResolver(baseUrl);
-    this.#headers = mergeHeaders({}, options.headers);
-    this.#isPrivate = privateHeaderTest(this.#headers, options.credentialHeaders ?? []);
-    this.#requestIdHeader = options.identity?.requestIdHeader?.toLowerCase() ?? 'x-request-id';
-    this.#deadline = splitIdentity(options.identity).deadline;
-    this.#limits = {
-      ...DEFAULT_LIMITS,
-      maxBytes: options.maxResponseBytes ?? DEFAULT_LIMITS.maxBytes,
-      numbers: options.unsafeIntegers === 'round' ? 'finite' : 'exact',
-    };
-    this.maxFetchBytes = options.maxResponseBytes ?? Infinity;
-    this.name = options.name ?? 'default';
-    this.parts = createParts(given, this.name, parent?.parts);
-    ({ send: this.#send, transport: this.#transport } = assemble(options, this.parts));
-  }
-
-  /** The request for a call, but for its body and its time limit. */
-  describe(method: string, path: string | URL, options: CallOptions, anyOrigin: boolean): ClientRequest {
-    checkValue('The client', 'the path', path, PATH_RULE);
-    if (options !== NO_OPTIONS) checkOptions('The client', options, CALL_RULES);
-    const { timeoutMs = 30_000, requestType } = this.#options;
-    const { query, idempotent, stream = false, cache = 'default', redirect = 'follow' } = options;
-    const url = this.resolve(path, query, anyOrigin);
-    const foreign = anyOrigin && this.#origin !== undefined && url.origin !== this.#origin;
-    const headers = mergeHeaders(
-      foreign ? omitHeaders(this.#headers, this.#isPrivate) : this.#headers,
-      options.headers,
-    );
-    const call = {
-      client: this.name,
-      limits: this.#limits,
-      cacheScope: this.parts.cacheScope,
-      requestType: options.requestType ?? requestType,
-      attempts: 0,
-      requestIdHeader: this.#requestIdHeader,
-      timeoutMs,
-      isPrivate: this.#isPrivate,
-      transport: this.#transport,
-    };
-    return {
-      method,
-      url,
-      headers,
-      body: undefined,
-      idempotent,
-      stream,
-      cache,
-      redirect,
-      foreign,
-      lifetime: new Lifetime(),
-      call,
-    };
-  }
-
-  async call(method: string, path: string | URL, options = NO_OPTIONS, anyOrigin = false): Promise<ClientResponse> {
-    const request = this.describe(method, path, options, anyOrigin);
-    if (this.#isClosed()) throw attachRequest(new SetupError('client_closed', 'The client is closed.'), request);
-    const deadline = this.#deadline?.()?.getTime() ?? Infinity;
-    const timeoutMs = Math.min(
-      options.timeoutMs ?? request.call.timeoutMs,
-      deadline === Infinity ? deadline : Math.max(0, deadline - Date.now()),
-    );
-    request.lifetime.follow(options.signal).limit(timeoutMs, () => timeoutError('The call', timeoutMs, request));
-    const throwHttpErrors = options.throwHttpErrors ?? this.#options.throwHttpErrors ?? true;
-    this.#count(1);
-    try {
-      const answer = runCall(request, options, throwHttpErrors, () => this.#sendWithBody(request, options));
-      const response = await (this.#options.fallbackOn === undefined
-        ? answer
-        : answer.catch((error) => this.#fallBack(error, request, options, throwHttpErrors)));
-      whenFinished(response, () => this.#count(-1));
-      return response;
-    } catch (error) {
-      this.#count(-1);
-      throw error;
-    }
-  }
-
-  close(): Promise<void> {
-    // The pool knows nothing of a call that is waiting to retry, so those are counted here.
-    this.#closing ??= new Promise<void>((resolve) => {
-      this.#onIdle = resolve;
-      this.#count(0);
-    }).then(async () => {
-      // What is left is a refresh in the background, or a connection that its call has given up on.
-      const agent = this.parts.ownAgent;
-      if (agent !== undefined) await withTimeout(agent.close(), 1000, 'Closing').catch(() => agent.destroy());
-    });
-    return this.#closing;
-  }
-
-  #sendWithBody(request: ClientRequest, options: CallOptions): Promise<ClientResponse> {
-    const defaultType = this.#headers['content-type'];
-    const isDefault = defaultType !== undefined && mergeHeaders({}, options.headers)['content-type'] === undefined;
-    const plain = encodeBody(options, request.headers, isDefault ? defaultType : undefined);
-    if (plain === undefined) return this.#send(request);
-    const compress = options.compress ?? this.#options.compress;
-    const coding = compress === true ? 'gzip' : compress;
-    const encoded = coding ? andThen(plain, (body) => compressBody(body, coding, request.headers)) : plain;
-    return Promise.resolve(andThen(encoded, (body) => this.#send({ ...request, body })));
-  }
-
-  /** The call is over, and its time may be too, so the fallback gets a time limit of its own. */
-  #fallBack(
-    error: unknown,
-    failed: ClientRequest,
-    options: CallOptions,
-    throwHttpErrors: boolean,
-  ): Promise<ClientResponse> {
-    const { fallback } = this.#options;
-    if (fallback === undefined || !coversFailure(this.#fallbackOn, error)) throw error;
-    reportCovered(error, 'The call');
-    const request = { ...failed, lifetime: new Lifetime() };
-    const timeoutMs = Math.max(request.call.timeoutMs, FALLBACK_MS);
-    if (!options.signal?.aborted) request.lifetime.follow(options.signal);
-    request.lifetime.limit(timeoutMs, () => timeoutError('The fallback', timeoutMs, request));
-    return runCall(request, options, throwHttpErrors, () => runFallback(fallback, error, request), false);
-  }
-
-  #isClosed(): boolean {
-    return this.#closing !== undefined || (this.#parent ? this.#parent.#isClosed() : false);
-  }
-
-  #count(change: number): void {
-    this.#active += change;
-    if (this.#active === 0) this.#onIdle?.();
-    if (this.#parent !== undefined) this.#parent.#count(change);
-  }
 }
