@@ -1,3 +1,4 @@
+import { numbersFor } from '../codec/json-hazards.js';
 import { andThen, withTimeout } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { Lifetime } from '../core/lifetime.js';
@@ -61,7 +62,7 @@ export class ClientCore {
     this.#limits = {
       ...DEFAULT_LIMITS,
       maxBytes: options.maxResponseBytes ?? DEFAULT_LIMITS.maxBytes,
-      numbers: options.unsafeIntegers === 'round' ? 'finite' : 'exact',
+      numbers: numbersFor(options.unsafeIntegers),
     };
     this.maxFetchBytes = options.maxResponseBytes ?? Infinity;
     this.name = options.name ?? 'default';

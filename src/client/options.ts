@@ -1,4 +1,5 @@
 import type { Coding } from '../codec/content-coding.js';
+import { UNSAFE_INTEGERS, type UnsafeIntegers } from '../codec/json-hazards.js';
 import { is, type Rules, rule, secret } from '../core/options.js';
 import { FALLBACK_ON_RULE, type FallbackError, type FallbackReason } from '../resilience/breaker/fallback.js';
 import { SCHEMA_RULE, type Schema, type StandardSchema } from '../validation/schema.js';
@@ -61,10 +62,10 @@ export interface ClientOptions<On extends FallbackReason = 'open'> extends Share
    */
   maxRedirects?: number | undefined;
   /**
-   * What `json()` does with an integer that would read back with other digits.
+   * What `json()` does with an integer that a number cannot hold exactly, such as a 64-bit id.
    * @default 'reject'
    */
-  unsafeIntegers?: 'reject' | 'round' | undefined;
+  unsafeIntegers?: UnsafeIntegers | undefined;
   /** Headers to treat as credentials, besides the default headers and those whose names look like it. */
   credentialHeaders?: readonly string[] | undefined;
   retry?: ClientRetryOptions | false | undefined;
@@ -138,7 +139,7 @@ export const CLIENT_RULES: Rules<ClientOptions> = {
   attemptTimeoutMs: is.timeout,
   maxResponseBytes: is.integer(0, 2 ** 32),
   maxRedirects: is.integer(0),
-  unsafeIntegers: is.oneOf('reject', 'round'),
+  unsafeIntegers: is.oneOf(...UNSAFE_INTEGERS),
   credentialHeaders: is.listOf(is.headerName),
   retry: off,
   breaker: off,

@@ -2,10 +2,22 @@ import { InputError } from '../core/errors.js';
 import { quote, shorten } from '../core/text.js';
 import { toPointer } from './place.js';
 
+/** What to do with an integer that a JavaScript number cannot hold exactly. */
+export type UnsafeIntegers = 'reject' | 'round' | 'bigint' | 'string';
+
+export const UNSAFE_INTEGERS = ['reject', 'round', 'bigint', 'string'] as const;
+
+export function numbersFor(option: UnsafeIntegers = 'reject'): JsonLimits['numbers'] {
+  return option === 'reject' ? 'exact' : option === 'round' ? 'finite' : option;
+}
+
 export interface JsonLimits {
   readonly maxDepth: number;
-  /** `exact` refuses integers that would change, `finite` only numbers that overflow, `any` none. */
-  readonly numbers: 'exact' | 'finite' | 'any';
+  /**
+   * `exact` refuses integers that would change, `finite` only numbers that overflow, and `any` none.
+   * `bigint` and `string` give each integer past 2^53 in that form.
+   */
+  readonly numbers: 'exact' | 'finite' | 'any' | 'bigint' | 'string';
   /** For files that people write, in which a repeated key is a slip. JSON itself allows it. */
   readonly uniqueKeys?: boolean;
 }
@@ -21,7 +33,7 @@ export function findHazard(value: unknown, limits: JsonLimits, depth = 0): Hazar
   if (typeof value === 'number') {
     if (Math.abs(value) <= Number.MAX_SAFE_INTEGER || limits.numbers === 'any') return undefined;
     if (!Number.isFinite(value)) return { kind: 'range', path: [] };
-    return limits.numbers === 'exact' ? { kind: 'digits', path: [] } : undefined;
+    return limits.numbers === 'finite' ? undefined : { kind: 'digits', path: [] };
   }
   if (typeof value !== 'object' || value === null) return undefined;
   if (depth >= limits.maxDepth) return { kind: 'depth', path: [] };

@@ -13,11 +13,21 @@ const ESCAPE = /\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})/y;
  * Throws for the first fault in a JSON text, with its line and column, which `JSON.parse` does not give.
  * It keeps its own stack, so no nesting can overflow the real one.
  */
-export function scanJson(text: string, limits: JsonLimits): void {
-  new Scanner(text, limits).scan();
+export function scanJson(text: string, limits: JsonLimits): LargeInteger[] {
+  const scanner = new Scanner(text, limits);
+  scanner.scan();
+  return scanner.largeIntegers;
+}
+
+/** Where a text has an integer past 2^53. They are listed only if the limits ask for them as bigints or strings. */
+export interface LargeInteger {
+  readonly start: number;
+  readonly end: number;
+  readonly digits: string;
 }
 
 class Scanner {
+  readonly largeIntegers: LargeInteger[] = [];
   readonly #text: string;
   readonly #limits: JsonLimits;
   /** An index for each open array, and a key for each open object. */
@@ -88,13 +98,21 @@ class Scanner {
     if (first === '"') {
       this.#string();
     } else if (this.#skip(NUMBER)) {
-      if (this.#limits.numbers === 'any') return;
-      const literal = this.#text.slice(start, this.#at);
-      if (!Number.isFinite(Number(literal))) throw this.#hazard('range', start);
-      if (this.#limits.numbers === 'exact' && readsBackChanged(literal)) throw this.#hazard('digits', start);
+      this.#number(start);
     } else if (!this.#skip(WORD)) {
       throw this.#unexpected('a value');
     }
+  }
+
+  #number(start: number): void {
+    const { numbers } = this.#limits;
+    if (numbers === 'any') return;
+    const literal = this.#text.slice(start, this.#at);
+    if (!Number.isFinite(Number(literal))) throw this.#hazard('range', start);
+    if (numbers === 'exact' && readsBackChanged(literal)) throw this.#hazard('digits', start);
+    if ((numbers !== 'bigint' && numbers !== 'string') || Number.isSafeInteger(Number(literal))) return;
+    const digits = /^(-?\d+)(?:\.0+)?$/.exec(literal)?.[1];
+    if (digits !== undefined) this.largeIntegers.push({ start, end: this.#at, digits });
   }
 
   /** Returns whether the string has an escape. */

@@ -1,6 +1,6 @@
 import { InputError } from '../core/errors.js';
 import { findHazard, type JsonLimits } from './json-hazards.js';
-import { scanJson } from './json-scan.js';
+import { type LargeInteger, scanJson } from './json-scan.js';
 
 /** Parses JSON, or throws an {@link InputError} that says what is wrong and where. */
 export function parseJson(text: string, limits: JsonLimits): unknown {
@@ -12,8 +12,27 @@ export function parseJson(text: string, limits: JsonLimits): unknown {
     throw error;
   }
   // Walking the value is much cheaper than scanning the text, which is kept for settling a suspicion.
-  if (limits.uniqueKeys || findHazard(value, limits) !== undefined) scanJson(text, limits);
-  return value;
+  if (!limits.uniqueKeys && findHazard(value, limits) === undefined) return value;
+  const large = scanJson(text, limits);
+  if (large.length === 0) return value;
+  const quoted = JSON.parse(withQuotes(text, large));
+  return limits.numbers === 'bigint' ? withBigInts(value, quoted) : quoted;
+}
+
+function withQuotes(text: string, integers: readonly LargeInteger[]): string {
+  const parts = integers.map(
+    ({ start, digits }, index) => `${text.slice(integers[index - 1]?.end ?? 0, start)}"${digits}"`,
+  );
+  return parts.join('') + text.slice(integers.at(-1)?.end);
+}
+
+/** The two values differ only where one has a rounded number, and the other its digits. */
+function withBigInts(rounded: unknown, quoted: unknown): unknown {
+  if (typeof rounded === 'number' && typeof quoted === 'string') return BigInt(quoted);
+  if (typeof rounded !== 'object' || rounded === null) return rounded;
+  const [target, source] = [rounded, quoted] as [Record<string, unknown>, Record<string, unknown>];
+  for (const key of Object.keys(target)) target[key] = withBigInts(target[key], source[key]);
+  return target;
 }
 
 /** Checks the text, then leaves the values to the user's parser. */

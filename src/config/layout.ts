@@ -1,3 +1,4 @@
+import { UNSAFE_INTEGERS } from '../codec/json-hazards.js';
 import { TYPE_PATTERN } from '../codec/media-type.js';
 import { is, rule } from '../core/options.js';
 import { failureRate, type RateOptions, slowCallRate } from '../resilience/breaker/trip.js';
@@ -102,7 +103,7 @@ const clientFields = {
   maxRedirects: whole(0),
   throwHttpErrors: boolean,
   compress: oneOf('gzip', 'deflate', 'br', true, false),
-  unsafeIntegers: oneOf('reject', 'round'),
+  unsafeIntegers: oneOf(...UNSAFE_INTEGERS),
   requestType: text,
   retry: group(
     {

@@ -78,3 +78,29 @@ test('no parameter changes a media type, and a quoted one hides no charset', () 
   });
   fc.assert(property, fuzz(2000));
 });
+
+test.each(['bigint', 'string'])('with numbers as %s, every integer is read exactly, wherever it stands', (numbers) => {
+  const { value } = fc.letrec((tie) => ({
+    value: fc.oneof(
+      { maxDepth: 3 },
+      fc.bigInt({ min: -(2n ** 70n), max: 2n ** 70n }),
+      fc.constantFrom(2n ** 53n, 2n ** 53n - 1n, '9007199254740993', 1.5, 1e300, null),
+      fc.array(tie('value')),
+      fc.dictionary(fc.constantFrom('a', '1', 'b"'), tie('value'), { noNullPrototype: true }),
+    ),
+  }));
+  const map = (item, change) =>
+    typeof item === 'bigint'
+      ? change(item)
+      : Array.isArray(item)
+        ? item.map((each) => map(each, change))
+        : typeof item === 'object' && item
+          ? Object.fromEntries(Object.entries(item).map(([key, each]) => [key, map(each, change)]))
+          : item;
+  const property = fc.property(value, (sent) => {
+    const text = JSON.stringify(map(sent, (big) => `<${big}>`)).replace(/"<|>"/g, '');
+    const read = (big) => (Number.isSafeInteger(Number(big)) ? Number(big) : numbers === 'bigint' ? big : String(big));
+    expect(parseJson(text, { maxDepth: 10, numbers })).toEqual(map(sent, read));
+  });
+  fc.assert(property, fuzz());
+});
