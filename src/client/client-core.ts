@@ -8,10 +8,11 @@ import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
 import { compressBody, encodeBody } from './body.js';
 import { attachRequest, timeoutError } from './errors.js';
 import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
+import { warnIfCredentialsTravel, withoutCredentials } from './inheritance.js';
 import { coversFailure, runFallback } from './layers/fallback.js';
 import { splitIdentity } from './layers/identity.js';
 import type { AnyClientOptions } from './options.js';
-import { CALL_RULES, type CallOptions, CLIENT_RULES } from './options.js';
+import { CALL_RULES, type CallOptions } from './options.js';
 import type { ClientRequest, Next } from './request.js';
 import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
 import { runCall } from './run-call.js';
@@ -46,10 +47,11 @@ export class ClientCore {
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
 
-  constructor(given: AnyClientOptions, parent: ClientCore | undefined) {
-    checkOptions(parent ? 'extend' : 'createClient', given, CLIENT_RULES);
-    const options = mergeOptions(parent ? parent.#options : {}, given);
+  constructor(given: AnyClientOptions, parent: ClientCore | undefined, inheritCredentials?: boolean) {
+    const inherited = parent ? parent.#options : {};
+    const options = mergeOptions(inheritCredentials === false ? withoutCredentials(inherited) : inherited, given);
     const baseUrl = options.baseUrl === undefined ? undefined : parseUrl('baseUrl', options.baseUrl);
+    if (inheritCredentials === undefined) warnIfCredentialsTravel(inherited, options);
     this.#options = options;
     this.#fallbackOn = fallbackReasons(parent ? 'extend' : 'createClient', options);
     this.#parent = parent;
@@ -66,7 +68,11 @@ export class ClientCore {
     };
     this.maxFetchBytes = options.maxResponseBytes ?? Infinity;
     this.name = options.name ?? 'default';
-    this.parts = createParts(given, this.name, parent?.parts);
+    this.parts = createParts(
+      given,
+      this.name,
+      parent && (inheritCredentials === false ? { ...parent.parts, auth: undefined } : parent.parts),
+    );
     ({ send: this.#send, transport: this.#transport } = assemble(options, this.parts));
   }
 

@@ -1,12 +1,21 @@
-import { checkValue, is } from '../core/options.js';
+import { checkOptions, checkValue, is } from '../core/options.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
 import { ClientCore } from './client-core.js';
 import { createFetch, type Fetch } from './fetch.js';
 import type { AnyClientOptions, CallOptions, ClientOptions } from './options.js';
+import { CLIENT_RULES } from './options.js';
 import type { ClientResponse } from './response.js';
 
 type Method = <Data = unknown>(path: string | URL, options?: CallOptions<Data>) => Promise<ClientResponse<Data>>;
+
+interface ExtendOptions {
+  /**
+   * Whether the new client sends this one's `auth`, and its default headers that may be credentials.
+   * @default true, with a warning if they would go to another origin
+   */
+  inheritCredentials?: boolean | undefined;
+}
 
 /** An HTTP client. Its members need no `this`, so they can be passed around. */
 export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' | 'patch' | 'delete', Method>> {
@@ -20,7 +29,7 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
   /** Its methods throw a set-up error on a client that has no cache. */
   readonly cache: ClientCache;
   /** A client with further options, which shares this one's connections, breakers, limits, token and cache. */
-  extend<On extends FallbackReason = 'open'>(options: ClientOptions<On>): Client;
+  extend<On extends FallbackReason = 'open'>(options: ClientOptions<On> & ExtendOptions): Client;
   /** Refuses new calls, derived clients' too, waits for those under way, and closes the connections that it made. */
   close(): Promise<void>;
 }
@@ -32,6 +41,7 @@ export interface Client extends Readonly<Record<'get' | 'head' | 'post' | 'put' 
  * const charge = await (await payments.post('/charges', { json: order })).json();
  */
 export function createClient<On extends FallbackReason = 'open'>(options: ClientOptions<On> = {}): Client {
+  checkOptions<AnyClientOptions>('createClient', options as AnyClientOptions, CLIENT_RULES);
   return toClient(new ClientCore(options as AnyClientOptions, undefined));
 }
 
@@ -57,7 +67,14 @@ function toClient(core: ClientCore): Client {
     cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
       core.describe('GET', path, options, true),
     ),
-    extend: (options) => toClient(new ClientCore(options as AnyClientOptions, core)),
+    extend(given) {
+      checkOptions('extend', given as AnyClientOptions & ExtendOptions, {
+        ...CLIENT_RULES,
+        inheritCredentials: is.boolean,
+      });
+      const { inheritCredentials, ...options } = given;
+      return toClient(new ClientCore(options as AnyClientOptions, core, inheritCredentials));
+    },
     close: () => core.close(),
   };
 }
