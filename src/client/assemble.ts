@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
-// Not undici's index, which installs a global dispatcher that breaks Node 20's own fetch.
-import Agent from 'undici/lib/dispatcher/agent.js';
-import { definedOnly } from '../core/options.js';
+import { definedOnly, optionError } from '../core/options.js';
 import { fallbackReasons } from '../resilience/breaker/fallback.js';
 import type { RetryBudget } from '../resilience/retry/budget.js';
+import { createAgent, type OwnAgent } from './agents.js';
 import { HttpCache } from './cache/http-cache.js';
-import { type AnyDispatcher, createTransport } from './exchange.js';
+import { createTransport } from './exchange.js';
 import { mergeHeaders } from './headers.js';
 import { attemptLayer } from './layers/attempt.js';
 import { type AuthLayers, authLayers } from './layers/auth.js';
@@ -19,13 +18,13 @@ import { rateLimitLayer } from './layers/rate-limit.js';
 import { redirectLayer } from './layers/redirect.js';
 import { budgetOf, retryLayer } from './layers/retry.js';
 import type { AnyClientOptions } from './options.js';
+import type { AnyDispatcher } from './request.js';
 import { chain, type Layer, type Next } from './request.js';
 
 /** What holds state. A derived client shares each part with its parent, unless it is given that option anew. */
 export interface Parts {
   readonly dispatcher: AnyDispatcher;
-  /** The pool that this client made, and so must close. */
-  readonly ownAgent: { close(): Promise<void>; destroy(): Promise<void> } | undefined;
+  readonly ownAgent: OwnAgent | undefined;
   readonly budget: RetryBudget | false;
   readonly auth: AuthLayers | undefined;
   readonly cache: HttpCache | undefined;
@@ -41,13 +40,16 @@ export function createParts(given: AnyClientOptions, name: string, parent: Parts
     inherited: Part | undefined,
     make: (option: Option) => Part,
   ) => (option === undefined ? inherited : option === false ? undefined : make(option));
-  const ownAgent = given.dispatcher === undefined && parent === undefined ? new Agent() : undefined;
+  if (given.proxy && given.dispatcher) throw optionError('The client', 'give proxy or dispatcher, not both.');
+  const needsAgent = given.dispatcher === undefined && (parent === undefined || given.proxy !== undefined);
+  const ownAgent = needsAgent ? createAgent(given.proxy) : undefined;
   const budget = given.retry ? given.retry.budget : undefined;
   return {
-    dispatcher: (given.dispatcher ?? parent?.dispatcher ?? ownAgent) as AnyDispatcher,
+    dispatcher: (given.dispatcher ?? ownAgent ?? parent?.dispatcher) as AnyDispatcher,
     ownAgent,
     budget: budget === undefined && parent !== undefined ? parent.budget : budgetOf(budget),
-    cacheScope: parent && (given.dispatcher || given.hooks?.beforeRequest) ? randomUUID() : parent?.cacheScope,
+    cacheScope:
+      parent && (given.dispatcher || ownAgent || given.hooks?.beforeRequest) ? randomUUID() : parent?.cacheScope,
     auth: part(given.auth, parent?.auth, authLayers),
     cache: part(given.cache, parent?.cache, (options) => new HttpCache(options === true ? {} : options)),
     breaker: part(given.breaker ?? (parent ? undefined : {}), parent?.breaker, breakerLayers),
@@ -109,7 +111,12 @@ export function assemble(options: AnyClientOptions, parts: Parts): { send: Next;
       deadlineHeader: deadline && (() => deadline() && deadlineHeader),
     }),
   ];
-  const transport = createTransport(parts.dispatcher);
+  // Without a proxy or a dispatcher, fetch keeps its global one, which a test may have replaced.
+  const throughFetch = options.transport === 'fetch';
+  const transport = createTransport(
+    throughFetch && !options.proxy && !options.dispatcher ? undefined : parts.dispatcher,
+    throughFetch,
+  );
   return {
     send: chain(
       layers.filter((layer) => typeof layer === 'function'),

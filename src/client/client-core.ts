@@ -1,25 +1,30 @@
+import { randomUUID } from 'node:crypto';
 import { numbersFor } from '../codec/json-hazards.js';
 import { andThen, withTimeout } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { Lifetime } from '../core/lifetime.js';
-import { checkOptions, checkValue, required, rule, secret } from '../core/options.js';
+import { checkOptions, checkValue, optionError, required, rule, secret } from '../core/options.js';
 import { type FallbackReason, fallbackReasons, reportCovered } from '../resilience/breaker/fallback.js';
 import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
 import { compressBody, encodeBody } from './body.js';
 import { attachRequest, timeoutError } from './errors.js';
+import type { FetchExtras } from './fetch.js';
 import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
 import { warnIfCredentialsTravel, withoutCredentials } from './inheritance.js';
 import { coversFailure, runFallback } from './layers/fallback.js';
 import { splitIdentity } from './layers/identity.js';
 import type { AnyClientOptions } from './options.js';
 import { CALL_RULES, type CallOptions } from './options.js';
-import type { ClientRequest, Next } from './request.js';
+import type { ClientRequest, Next, Wire } from './request.js';
 import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
 import { runCall } from './run-call.js';
 import { parseUrl, type Resolve, urlResolver } from './url.js';
 
 /** The least time that a fallback has after a failed call. */
 const FALLBACK_MS = 30_000;
+const DEFAULT_TIMEOUT_MS = 30_000;
+/** Anything else is still taken, so that a service which has only its own JSON type does not answer 406. */
+const ACCEPT_JSON = 'application/json, */*;q=0.1';
 const NO_OPTIONS: CallOptions = {};
 const PATH_RULE = secret(
   required(rule('a string or a URL', (value) => typeof value === 'string' || value instanceof URL)),
@@ -77,21 +82,24 @@ export class ClientCore {
   }
 
   /** The request for a call, but for its body and its time limit. */
-  describe(method: string, path: string | URL, options: CallOptions, anyOrigin: boolean): ClientRequest {
+  describe(method: string, path: string | URL, options: CallOptions, fetching?: FetchExtras): ClientRequest {
     checkValue('The client', 'the path', path, PATH_RULE);
     if (options !== NO_OPTIONS) checkOptions('The client', options, CALL_RULES);
-    const { timeoutMs = 30_000, requestType } = this.#options;
+    const anyOrigin = fetching !== undefined;
+    const { timeoutMs = DEFAULT_TIMEOUT_MS, requestType } = this.#options;
     const { query, idempotent, stream = false, cache = 'default', redirect = 'follow' } = options;
     const url = this.resolve(path, query, anyOrigin);
     const foreign = anyOrigin && this.#origin !== undefined && url.origin !== this.#origin;
-    const headers = mergeHeaders(
-      foreign ? omitHeaders(this.#headers, this.#isPrivate) : this.#headers,
-      options.headers,
-    );
+    const defaults = foreign ? omitHeaders(this.#headers, this.#isPrivate) : this.#headers;
+    const wantsJson = options.json !== undefined || options.schema !== undefined || options.schemas !== undefined;
+    const headers = mergeHeaders(wantsJson ? { accept: ACCEPT_JSON, ...defaults } : defaults, options.headers);
     const call = {
       client: this.name,
       limits: this.#limits,
-      cacheScope: this.parts.cacheScope,
+      wire: this.#wireFor(options, fetching),
+      forSdk: fetching?.forSdk ?? false,
+      // Another dispatcher may present another certificate, and so be another caller.
+      cacheScope: fetching?.dispatcher ? randomUUID() : this.parts.cacheScope,
       requestType: options.requestType ?? requestType,
       attempts: 0,
       requestIdHeader: this.#requestIdHeader,
@@ -114,8 +122,13 @@ export class ClientCore {
     };
   }
 
-  async call(method: string, path: string | URL, options = NO_OPTIONS, anyOrigin = false): Promise<ClientResponse> {
-    const request = this.describe(method, path, options, anyOrigin);
+  async call(
+    method: string,
+    path: string | URL,
+    options = NO_OPTIONS,
+    fetching?: FetchExtras,
+  ): Promise<ClientResponse> {
+    const request = this.describe(method, path, options, fetching);
     if (this.#isClosed()) throw attachRequest(new SetupError('client_closed', 'The client is closed.'), request);
     const deadline = this.#deadline?.()?.getTime() ?? Infinity;
     const timeoutMs = Math.min(
@@ -130,6 +143,7 @@ export class ClientCore {
       const response = await (this.#options.fallbackOn === undefined
         ? answer
         : answer.catch((error) => this.#fallBack(error, request, options, throwHttpErrors)));
+      if (this.#outlivesLimit(options)) request.lifetime.liftLimit();
       whenFinished(response, () => this.#count(-1));
       return response;
     } catch (error) {
@@ -149,6 +163,27 @@ export class ClientCore {
       if (agent !== undefined) await withTimeout(agent.close(), 1000, 'Closing').catch(() => agent.destroy());
     });
     return this.#closing;
+  }
+
+  /** Unless the user has set a limit on the whole call, a stream goes on for as long as it delivers. */
+  #outlivesLimit({ stream, timeoutMs = this.#options.timeoutMs }: CallOptions): boolean {
+    return stream === true && (timeoutMs === undefined || timeoutMs === Infinity) && !this.#options.identity?.deadline;
+  }
+
+  #wireFor(options: CallOptions, fetching: FetchExtras | undefined): Wire {
+    const { timeoutMs = this.#options.timeoutMs, decompress = this.#options.decompress ?? true } = options;
+    if (!decompress && this.#options.transport === 'fetch')
+      throw optionError('The client', 'decompress cannot be false with the transport "fetch", which always decodes.');
+    const quietMs = options.stream && timeoutMs === undefined ? DEFAULT_TIMEOUT_MS : Infinity;
+    const idleMs = options.idleTimeoutMs ?? this.#options.idleTimeoutMs ?? quietMs;
+    // A stream that nobody reads would otherwise hold its connection for good.
+    return {
+      headers: fetching?.headers,
+      dispatcher: fetching?.dispatcher,
+      decompress,
+      idleMs,
+      unreadMs: Math.max(idleMs, quietMs),
+    };
   }
 
   #sendWithBody(request: ClientRequest, options: CallOptions): Promise<ClientResponse> {

@@ -1,4 +1,4 @@
-import { checkOptions, checkValue, is } from '../core/options.js';
+import { checkOptions, checkValue, definedOnly, is } from '../core/options.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
 import { ClientCore } from './client-core.js';
@@ -45,8 +45,19 @@ export function createClient<On extends FallbackReason = 'open'>(options: Client
   return toClient(new ClientCore(options as AnyClientOptions, undefined));
 }
 
+/**
+ * Makes the fetch to give an SDK. The SDK keeps its own retries and time limit, and its calls get a breaker, limits and
+ * metrics.
+ * @example const openai = new OpenAI({ fetch: sdkFetch({ name: 'openai' }) });
+ */
+export function sdkFetch<On extends FallbackReason = 'open'>(options: ClientOptions<On> = {}): Fetch {
+  checkOptions<AnyClientOptions>('sdkFetch', options as AnyClientOptions, CLIENT_RULES);
+  const leftToSdk = { retry: false, timeoutMs: Infinity, maxRedirects: 20 } as const;
+  return createFetch(new ClientCore({ ...leftToSdk, ...definedOnly(options as AnyClientOptions) }, undefined), true);
+}
+
 function toClient(core: ClientCore): Client {
-  const method = (name: string) => ((path, options) => core.call(name, path, options, false)) as Method;
+  const method = (name: string) => ((path, options) => core.call(name, path, options)) as Method;
   const get = method('GET');
   return {
     get,
@@ -59,14 +70,8 @@ function toClient(core: ClientCore): Client {
       checkValue('request', 'method', name, is.method);
       return method(name.toUpperCase())(path, options);
     },
-    fetch: createFetch(
-      (path) => core.resolve(path, undefined, true),
-      (name, url, options) => core.call(name, url, options, true),
-      core.maxFetchBytes,
-    ),
-    cache: cacheControls(core.parts.cache, core.name, get, (path, options) =>
-      core.describe('GET', path, options, true),
-    ),
+    fetch: createFetch(core, false),
+    cache: cacheControls(core.parts.cache, core.name, get, (path, options) => core.describe('GET', path, options, {})),
     extend(given) {
       checkOptions('extend', given as AnyClientOptions & ExtendOptions, {
         ...CLIENT_RULES,

@@ -1,6 +1,6 @@
 import { pipeline, type Readable, type Transform } from 'node:stream';
 import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw } from 'node:zlib';
-import { type Coding, hasZlibWrapper } from '../codec/content-coding.js';
+import { type AnyCoding, hasZlibWrapper, zstd } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { GatepackError } from '../core/errors.js';
 import type { ClientRequest } from './request.js';
@@ -16,8 +16,14 @@ export function undecodable(request: ClientRequest, cause: unknown): InvalidResp
   );
 }
 
+export function needsZstd(request: ClientRequest): InvalidResponseError {
+  const message =
+    'The response is compressed with zstd, which Node can decode from 22.15 on. Upgrade, or set decompress: false.';
+  return new InvalidResponseError('invalid_response', message, request);
+}
+
 /** Undoes a streamed response's codings. Destroying the result destroys `raw`. */
-export function decodeStream(raw: Readable, codings: readonly Coding[], request: ClientRequest): Readable {
+export function decodeStream(raw: Readable, codings: readonly AnyCoding[], request: ClientRequest): Readable {
   const chunks = codings.reduce<AsyncIterableIterator<Buffer>>(undo, raw[Symbol.asyncIterator]());
   return relay(raw, chunks, (error) =>
     error instanceof GatepackError || error === raw.errored ? error : undecodable(request, error),
@@ -25,7 +31,7 @@ export function decodeStream(raw: Readable, codings: readonly Coding[], request:
 }
 
 // The decoder is chosen on the first bytes: an empty body needs none, and deflate comes in two forms.
-async function* undo(source: AsyncIterableIterator<Buffer>, coding: Coding): AsyncGenerator<Buffer> {
+async function* undo(source: AsyncIterableIterator<Buffer>, coding: AnyCoding): AsyncGenerator<Buffer> {
   let start = Buffer.alloc(0);
   while (start.length < 2) {
     const { done, value } = await source.next();
@@ -36,6 +42,7 @@ async function* undo(source: AsyncIterableIterator<Buffer>, coding: Coding): Asy
   const create = {
     gzip: createGunzip,
     br: createBrotliDecompress,
+    zstd: zstd?.createZstdDecompress as typeof createGunzip,
     deflate: hasZlibWrapper(start) ? createInflate : createInflateRaw,
   }[coding];
   const decoder: Transform = create();

@@ -1,13 +1,15 @@
 import { isUtf8 } from 'node:buffer';
 import { Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
-import { type Coding, decompress, parseCodings } from '../codec/content-coding.js';
+import { type AnyCoding, decompress, parseCodings, zstd } from '../codec/content-coding.js';
 import { noop } from '../core/async.js';
 import { optionError } from '../core/options.js';
 import { markOutcome } from '../resilience/breaker/outcome.js';
-import { decodeStream, undecodable } from './decode-stream.js';
-import { attachRequest, HookError, NetworkError, ResponseTooLargeError } from './errors.js';
-import type { ClientRequest, Next, StreamedBody } from './request.js';
+import { decodeStream, needsZstd, undecodable } from './decode-stream.js';
+import { attachRequest, HookError, NetworkError, ResponseTooLargeError, timeoutError } from './errors.js';
+import { fetchDispatcher, neverConnected } from './fetch-transport.js';
+import { IdleWatch } from './idle-watch.js';
+import type { AnyDispatcher, ClientRequest, Next, StreamedBody } from './request.js';
 import {
   ClientResponse,
   type Internals,
@@ -19,16 +21,14 @@ import { isFromReusedSocket, watchSockets } from './reused-sockets.js';
 
 type Controller = Dispatcher.DispatchController;
 
-/** An undici dispatcher, version 7 or later: an Agent, a ProxyAgent, a MockAgent. */
-export interface AnyDispatcher {
-  dispatch(options: never, handler: never): boolean;
-}
-
 /** The innermost step: one request on the wire, and its answer. */
-export function createTransport(dispatcher: AnyDispatcher): Next {
+export function createTransport(dispatcher: AnyDispatcher | undefined, throughFetch: boolean): Next {
   watchSockets();
   return (request) =>
-    new Promise((resolve, reject) => new Exchange(request, resolve, reject).start(dispatcher as Dispatcher));
+    new Promise((resolve, reject) => {
+      const chosen = request.call.wire.dispatcher ?? dispatcher;
+      new Exchange(request, resolve, reject).start((throughFetch ? fetchDispatcher(chosen) : chosen) as Dispatcher);
+    });
 }
 
 /** Errors of attempts that ended before a byte was written. */
@@ -45,11 +45,12 @@ class Exchange implements Dispatcher.DispatchHandler {
   #status = 0;
   #statusText: string | undefined;
   #headers: ResponseHeaders = {};
-  #codings: readonly Coding[] = [];
+  #codings: readonly AnyCoding[] = [];
   readonly #chunks: Buffer[] = [];
   #size = 0;
   #declared = Number.NaN;
   #stream: Readable | undefined;
+  #idle: IdleWatch | undefined;
   #onFinished = noop;
 
   constructor(request: ClientRequest, resolve: (response: ClientResponse) => void, reject: (reason: unknown) => void) {
@@ -60,7 +61,7 @@ class Exchange implements Dispatcher.DispatchHandler {
   }
 
   start(dispatcher: Dispatcher): void {
-    const { url, method, headers, body, lifetime } = this.#request;
+    const { url, method, headers, body, lifetime, call } = this.#request;
     lifetime.throwIfAborted();
     this.#stopListening = lifetime.onAbort((reason) => {
       if (this.#controller === undefined && Object(reason) === reason) neverSent.add(reason as object);
@@ -70,8 +71,7 @@ class Exchange implements Dispatcher.DispatchHandler {
       origin: url.origin,
       path: url.pathname + url.search,
       method,
-      // A range is of the encoded bytes, and a part of those cannot be decoded.
-      headers: { 'accept-encoding': headers.range === undefined ? 'gzip, deflate, br' : 'identity', ...headers },
+      headers: { ...codingsWanted(this.#request), ...call.wire.headers, ...headers },
       body: body instanceof Uint8Array ? bytesFor(dispatcher, body) : body && (this.#read(body) as unknown as Readable),
       // The call has its own limits.
       headersTimeout: 0,
@@ -101,26 +101,43 @@ class Exchange implements Dispatcher.DispatchHandler {
     this.#headers = joinRepeats(headers);
     this.#declared = Number(this.#headers['content-length']);
     const hasBody = this.#request.method !== 'HEAD' && status !== 204 && status !== 304;
-    const codings = hasBody && status !== 206 ? parseCodings(this.#headers['content-encoding']) : undefined;
-    if (codings !== undefined && codings.length > 0) {
-      this.#codings = codings;
-      // They describe bytes that the caller will not see.
-      delete this.#headers['content-encoding'];
-      delete this.#headers['content-length'];
+    const { decompress: decodes, idleMs, unreadMs } = this.#request.call.wire;
+    if (hasBody && decodes && status !== 206) this.#chooseCodings();
+    if (this.#over) return;
+    if (hasBody && (idleMs !== Infinity || unreadMs !== Infinity)) {
+      this.#idle = new IdleWatch((ms) => this.#fail(timeoutError('The wait for more of the body', ms, this.#request)));
+      this.#idle.allow(idleMs);
     }
     if (hasBody && this.#request.stream) this.#openStream();
     else if (hasBody) this.#checkSize(this.#codings.length === 0 ? this.#declared : 0);
   }
 
+  #chooseCodings(): void {
+    const codings = parseCodings(this.#headers['content-encoding'], true);
+    if (codings === undefined || codings.length === 0) return;
+    if (codings.includes('zstd') && zstd === undefined) {
+      // A caller that asked for it has its own way to decode it.
+      if (!this.#request.headers['accept-encoding']?.includes('zstd')) this.#fail(needsZstd(this.#request));
+      return;
+    }
+    this.#codings = codings;
+    // They describe bytes that the caller will not see.
+    delete this.#headers['content-encoding'];
+    delete this.#headers['content-length'];
+  }
+
   onResponseData(controller: Controller, chunk: Buffer): void {
     if (this.#over) return;
     this.#size += chunk.length;
+    const { wire } = this.#request.call;
+    this.#idle?.allow(wire.idleMs);
     if (this.#stream === undefined) {
       this.#chunks.push(chunk);
       this.#checkSize(this.#size);
     } else if (!this.#stream.push(chunk) && this.#size !== this.#declared) {
       // Not on the last chunk: undici would hold the end back, and take an idle close for a cut.
       controller.pause();
+      this.#idle?.allow(wire.unreadMs);
     }
   }
 
@@ -157,7 +174,7 @@ class Exchange implements Dispatcher.DispatchHandler {
     } else {
       const cause =
         error.name === 'HTTPParserError' ? Object.assign(new Error(error.message), { code: 'ECONNRESET' }) : error;
-      const failure = new NetworkError(request, cause, this.#controller !== undefined);
+      const failure = new NetworkError(request, cause, this.#controller !== undefined && !neverConnected.has(error));
       // Servers and proxies close idle connections as they please, and the next request may be first to find out.
       if (failure.kind === 'reset' && this.#status === 0 && isFromReusedSocket(error)) markOutcome(failure, 'ignore');
       this.#fail(failure);
@@ -178,7 +195,10 @@ class Exchange implements Dispatcher.DispatchHandler {
 
   #openStream(): void {
     this.#stream = new Readable({
-      read: () => this.#controller?.resume(),
+      read: () => {
+        if (!this.#over && this.#controller?.paused) this.#idle?.allow(this.#request.call.wire.idleMs);
+        this.#controller?.resume();
+      },
       destroy: (error, callback) => {
         if (!this.#over) this.#fail(error ?? new Error('The response was discarded.'));
         callback(error);
@@ -215,9 +235,19 @@ class Exchange implements Dispatcher.DispatchHandler {
 
   #finish(): void {
     this.#over = true;
+    this.#idle?.stop();
     this.#stopListening();
     this.#onFinished();
   }
+}
+
+const COMPRESSED = { 'accept-encoding': 'gzip, deflate, br' };
+const PLAIN = { 'accept-encoding': 'identity' };
+
+function codingsWanted({ headers, call }: ClientRequest): object | undefined {
+  if (!call.wire.decompress) return undefined;
+  // A range is of the encoded bytes, and a part of those cannot be decoded.
+  return headers.range === undefined ? COMPRESSED : PLAIN;
 }
 
 /** undici's MockAgent matches a body only if it is text. */

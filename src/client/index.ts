@@ -9,7 +9,7 @@ export { KeyvCacheStore } from './cache/stores/keyv.js';
 export { MemoryCacheStore } from './cache/stores/memory.js';
 export type { CacheSize, CacheStore } from './cache/stores/store.js';
 export { TieredCacheStore } from './cache/stores/tiered.js';
-export { type Client, createClient } from './client.js';
+export { type Client, createClient, sdkFetch } from './client.js';
 export { HookError, NetworkError, ResponseTooLargeError, TokenError } from './errors.js';
 export { authLayer, type ClientAuthOptions, type TokenProvider } from './layers/auth.js';
 export { breakerLayer, type ClientBreakerOptions } from './layers/breaker.js';

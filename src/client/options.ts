@@ -5,7 +5,6 @@ import { FALLBACK_ON_RULE, type FallbackError, type FallbackReason } from '../re
 import { SCHEMA_RULE, type Schema, type StandardSchema } from '../validation/schema.js';
 import type { BodyOptions } from './body.js';
 import type { CacheOptions } from './cache/options.js';
-import type { AnyDispatcher } from './exchange.js';
 import { HEADERS_RULE, type HeadersInput } from './headers.js';
 import type { ClientAuthOptions } from './layers/auth.js';
 import type { ClientBreaker } from './layers/breaker.js';
@@ -16,7 +15,7 @@ import type { ClientIdentityOptions } from './layers/identity.js';
 import type { Logger, LogOptions } from './layers/log.js';
 import type { ClientRateLimitOptions } from './layers/rate-limit.js';
 import type { ClientRetryOptions } from './layers/retry.js';
-import type { CacheMode, Layer } from './request.js';
+import type { AnyDispatcher, CacheMode, Layer } from './request.js';
 import { type Query, URL_RULE } from './url.js';
 
 /** What a client sets for all its calls, and a call can set for itself. */
@@ -24,9 +23,19 @@ interface SharedOptions {
   headers?: HeadersInput | undefined;
   /**
    * The limit on the whole call: every attempt, wait and redirect, and the body.
-   * @default 30_000
+   * @default 30_000, which for a stream ends at its head
    */
   timeoutMs?: number | undefined;
+  /**
+   * How long a body may bring nothing before it is ended.
+   * @default 30_000 for a stream if `timeoutMs` is not set, and otherwise no limit
+   */
+  idleTimeoutMs?: number | undefined;
+  /**
+   * With `false`, no compression is asked for, and a body stays as it was sent, with its Content-Encoding.
+   * @default true
+   */
+  decompress?: boolean | undefined;
   /**
    * Whether a status of 400 or more is thrown as an `HttpStatusError`.
    * @default true
@@ -88,8 +97,18 @@ export interface ClientOptions<On extends FallbackReason = 'open'> extends Share
   hooks?: Hooks | undefined;
   /** Layers of your own. They run once for each call, above redirects, auth and the cache. */
   use?: readonly Layer[] | undefined;
-  /** Your own undici dispatcher, for a proxy, TLS settings or mocks. It stays yours to close. */
+  /** Your own undici dispatcher, for TLS settings, say. It stays yours to close. */
   dispatcher?: AnyDispatcher | undefined;
+  /**
+   * A proxy's URL, or `'env'` to follow HTTP_PROXY, HTTPS_PROXY and NO_PROXY.
+   * @default no proxy
+   */
+  proxy?: string | URL | false | undefined;
+  /**
+   * `'fetch'` sends through `globalThis.fetch` as it is at the time of each call, so that msw and nock see the calls.
+   * @default 'undici'
+   */
+  transport?: 'undici' | 'fetch' | undefined;
 }
 
 /** The options as the client's own code sees them, whatever `fallbackOn` holds. */
@@ -127,6 +146,8 @@ const anything = rule('anything', () => true);
 const SHARED_RULES: Rules<SharedOptions> = {
   headers: secret(HEADERS_RULE),
   timeoutMs: is.timeout,
+  idleTimeoutMs: is.timeout,
+  decompress: is.boolean,
   throwHttpErrors: is.boolean,
   compress: is.oneOf('gzip', 'deflate', 'br', true, false),
   requestType: is.text,
@@ -153,6 +174,8 @@ export const CLIENT_RULES: Rules<ClientOptions> = {
   log: is.either(is.object, is.boolean),
   hooks: is.object,
   use: is.listOf(is.function),
+  proxy: secret(is.either(URL_RULE, is.oneOf(false))),
+  transport: is.oneOf('undici', 'fetch'),
   dispatcher: secret(is.withMethods('an undici dispatcher', 'dispatch')),
 };
 

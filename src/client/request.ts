@@ -12,6 +12,24 @@ export interface StreamedBody {
 
 export type CacheMode = 'default' | 'no-store' | 'reload' | 'no-cache' | 'force-cache' | 'only-if-cached';
 
+/** What the innermost step needs to know, besides the request itself. */
+export interface Wire {
+  /** Sent unless the request has them. They are added below the cache, and are no part of its keys. */
+  readonly headers?: Readonly<Record<string, string>> | undefined;
+  /** In place of the client's own. */
+  readonly dispatcher?: AnyDispatcher | undefined;
+  readonly decompress: boolean;
+  /** How long a body may bring nothing. */
+  readonly idleMs: number;
+  /** How long a stream may go unread. */
+  readonly unreadMs: number;
+}
+
+/** An undici dispatcher, version 7 or later: an Agent, a ProxyAgent, a MockAgent. */
+export interface AnyDispatcher {
+  dispatch(options: never, handler: never): boolean;
+}
+
 /** What all the attempts and redirects of one call share. */
 export interface Call {
   /** The client's name. */
@@ -22,6 +40,10 @@ export interface Call {
   readonly timeoutMs: number;
   /** In lower case. @internal */
   readonly requestIdHeader: string;
+  /** @internal */
+  readonly wire: Wire;
+  /** Whether an SDK made the call, and so may end it with an abort that means a timeout. @internal */
+  readonly forSdk: boolean;
   /** @internal */
   readonly limits: ReadLimits;
   /**

@@ -4,6 +4,7 @@ import { parseJson } from '../codec/json.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import { parseMediaType } from '../codec/media-type.js';
 import { InputError, type SchemaFault } from '../core/errors.js';
+import { quote } from '../core/text.js';
 import { DownstreamError, hideResponse, ResponseTooLargeError } from './errors.js';
 import { type HeadersInput, mergeHeaders } from './headers.js';
 import type { SentRequest } from './sent-request.js';
@@ -115,7 +116,9 @@ export class ClientResponse<Data = unknown> {
       return (bytes.length === 0 ? undefined : parseJson(decodeText(bytes, this.#charset), limits)) as T;
     } catch (cause) {
       if (!(cause instanceof InputError)) throw cause;
-      const message = `The ${this.status} response cannot be read as JSON. ${cause.message}`;
+      const coding = this.headers['content-encoding'];
+      const hint = coding === undefined ? '' : ` Its Content-Encoding, ${quote(coding)}, has not been decoded.`;
+      const message = `The ${this.status} response cannot be read as JSON. ${cause.message}${hint}`;
       throw new InvalidResponseError('invalid_response', message, request, { response: this });
     }
   }

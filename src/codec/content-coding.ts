@@ -1,16 +1,24 @@
 import { promisify } from 'node:util';
-import { brotliDecompress, gunzip, inflate, inflateRaw, type Zlib } from 'node:zlib';
+import zlib, { brotliDecompress, gunzip, inflate, inflateRaw, type Zlib } from 'node:zlib';
 import { InputError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 
 export type Coding = 'gzip' | 'deflate' | 'br';
+
+/** A response may also be in zstd. */
+export type AnyCoding = Coding | 'zstd';
+
+type Zstd = { zstdDecompress: typeof gunzip; createZstdDecompress: typeof zlib.createGunzip };
+
+/** Node has it from 22.15 on. */
+export const zstd = 'zstdDecompress' in zlib ? (zlib as unknown as Zstd) : undefined;
 
 const NONE: readonly Coding[] = [];
 /** Each layer costs up to the size limit in work, so a long list must not be accepted. */
 const MAX_CODINGS = 2;
 
 /** The codings of a Content-Encoding header, in the order in which to undo them. `undefined` if one is unknown. */
-export function parseCodings(header: string | undefined): readonly Coding[] | undefined {
+export function parseCodings(header: string | undefined, withZstd = false): readonly AnyCoding[] | undefined {
   if (header === undefined) return NONE;
   const codings = header
     .split(',')
@@ -21,11 +29,9 @@ export function parseCodings(header: string | undefined): readonly Coding[] | un
         .replace(/^x-gzip$/, 'gzip'),
     )
     .filter((name) => name !== '' && name !== 'identity');
-  return codings.length <= MAX_CODINGS && codings.every(isCoding) ? codings.reverse() : undefined;
-}
-
-function isCoding(name: string): name is Coding {
-  return name === 'gzip' || name === 'deflate' || name === 'br';
+  const isKnown = (name: string): name is AnyCoding =>
+    /^(?:gzip|deflate|br)$/.test(name) || (withZstd && name === 'zstd');
+  return codings.length <= MAX_CODINGS && codings.every(isKnown) ? codings.reverse() : undefined;
 }
 
 export function unsupportedCoding(header: string): InputError {
@@ -43,30 +49,42 @@ export function hasZlibWrapper(bytes: Buffer): boolean {
 /** Undoes the codings off the main thread. Gives `undefined` as soon as the output passes `maxBytes`. */
 export async function decompress(
   body: Buffer,
-  codings: readonly Coding[],
+  codings: readonly AnyCoding[],
   maxBytes: number,
 ): Promise<Buffer | undefined> {
   let bytes = body;
-  for (const coding of codings) {
-    const undo = { gzip: gunzip, br: brotliDecompress, deflate: hasZlibWrapper(bytes) ? inflate : inflateRaw }[coding];
-    const options = { maxOutputLength: Math.max(1, maxBytes), info: true };
-    let result: { buffer: Buffer; engine: Zlib };
-    try {
-      result = (await promisify(undo as typeof gunzip)(bytes, options)) as unknown as typeof result;
-    } catch (error) {
-      if ((error as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE') return undefined;
-      throw damaged(coding, (error as Error).message);
-    }
-    // zlib stops at the end of its stream, and would drop what follows without a word.
-    const { bytesWritten } = result.engine;
-    if (bytes.subarray(bytesWritten).some((byte) => byte !== 0))
-      throw damaged(coding, `other data follows at offset ${bytesWritten}`);
-    bytes = result.buffer;
+  try {
+    for (const coding of codings) bytes = await undo(coding, bytes, maxBytes);
+    return bytes;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE') return undefined;
+    throw error;
   }
-  return bytes;
 }
 
-function damaged(coding: Coding, why: string): InputError {
+async function undo(coding: AnyCoding, bytes: Buffer, maxBytes: number): Promise<Buffer> {
+  const deflate = hasZlibWrapper(bytes) ? inflate : inflateRaw;
+  const decode = promisify(
+    { gzip: gunzip, br: brotliDecompress, deflate, zstd: zstd?.zstdDecompress }[coding] as typeof gunzip,
+  );
+  const parts: Buffer[] = [];
+  let [offset, room] = [0, maxBytes];
+  // zlib stops at the end of its stream, and would drop what follows without a word. In zstd that is a further frame.
+  do {
+    const options = { maxOutputLength: Math.max(1, room), info: true };
+    const { buffer, engine } = (await decode(bytes.subarray(offset), options).catch((error) => {
+      throw error.code === 'ERR_BUFFER_TOO_LARGE' ? error : damaged(coding, error.message);
+    })) as unknown as { buffer: Buffer; engine: Zlib };
+    parts.push(buffer);
+    offset += engine.bytesWritten || bytes.length;
+    room -= buffer.length;
+  } while (coding === 'zstd' && offset < bytes.length && room >= 0);
+  if (bytes.subarray(offset).some((byte) => byte !== 0))
+    throw damaged(coding, `other data follows at offset ${offset}`);
+  return parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts);
+}
+
+function damaged(coding: AnyCoding, why: string): InputError {
   return new InputError(
     'invalid_compression',
     `The body is not valid ${coding}, as Content-Encoding says it is: ${why}.`,

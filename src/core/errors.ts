@@ -270,10 +270,28 @@ export class CallbackError extends GatepackError<'callback_failed'> {
 }
 
 /** Whether the pack turned the work away, which says nothing about the health of what was guarded. */
-export function isRefusal(error: unknown): boolean {
+export function isRefusal(thrown: unknown): boolean {
+  const error = wrappedRefusal(thrown) ?? thrown;
   return (
     error instanceof GatepackError && (error.status < 500 || error.code === 'circuit_open' || isLimitCode(error.code))
   );
+}
+
+/**
+ * The open circuit or the limit behind an error that has no status of its own to give. An SDK wraps what its fetch throws:
+ * most as `cause`, and Stripe as `detail`. Octokit gives the wrapper a status of 500.
+ */
+export function wrappedRefusal(thrown: unknown): CircuitOpenError | LimitError | undefined {
+  type Wrapper = { status?: unknown; statusCode?: unknown; expose?: unknown; cause?: unknown; detail?: unknown };
+  let wrapper: Wrapper = Object(thrown);
+  for (let depth = 0; depth < 5 && wrapper.expose === undefined; depth++) {
+    const inner = wrapper.cause ?? wrapper.detail;
+    const status = wrapper.status ?? wrapper.statusCode ?? 500;
+    if (status !== 500 && status !== 503) return undefined;
+    if (inner instanceof CircuitOpenError || inner instanceof LimitError) return inner;
+    wrapper = Object(inner);
+  }
+  return undefined;
 }
 
 export function isLimitCode(code: string): boolean {

@@ -1,5 +1,13 @@
 import { STATUS_CODES } from 'node:http';
-import { ClientGoneError, GatepackError, InputError, type Place, SchemaError, type SchemaFault } from './errors.js';
+import {
+  ClientGoneError,
+  GatepackError,
+  InputError,
+  type Place,
+  SchemaError,
+  type SchemaFault,
+  wrappedRefusal,
+} from './errors.js';
 import { isObject } from './options.js';
 
 export const PROBLEM_TYPE = 'application/problem+json';
@@ -34,6 +42,8 @@ export function toProblem(thrown: unknown): Problem {
 /** Gives whatever was thrown a status, a code and a text that are fit to send. */
 export function toGatepackError(thrown: unknown): GatepackError {
   if (thrown instanceof GatepackError) return thrown;
+  const refusal = wrappedRefusal(thrown);
+  if (refusal !== undefined) return refusal;
   const fields: Record<string, unknown> = isObject(thrown) ? thrown : {};
   const { status, statusCode, code, expose, message, headers, cause, response } = fields;
   if (cause instanceof ClientGoneError) return cause;

@@ -4,6 +4,7 @@ import {
   type BreakerSource,
   fallbackWhenOpen,
   type GuardOptions,
+  noteThrown,
   routeGuard,
 } from '../server/circuit-breaker/guard.js';
 import type { GuardedCall } from '../server/circuit-breaker/guarded-call.js';
@@ -30,7 +31,7 @@ export function guardMiddleware(breaker: BreakerSource<Request>, options: GuardO
 /** Notes an error for the guards of its request. Unless one of their fallbacks answers it, `passOn` is called now. */
 export function offerToGuards(req: Request, error: unknown, passOn: () => void): void {
   const state = stateOf(req);
-  state.thrown = { error };
+  noteThrown(state, error);
   if (!state.coverError?.(error, passOn)) passOn();
 }
 

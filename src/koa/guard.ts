@@ -6,6 +6,7 @@ import {
   type BreakerSource,
   fallbackWhenOpen,
   type GuardOptions,
+  noteThrown,
   routeGuard,
 } from '../server/circuit-breaker/guard.js';
 import type { GuardedCall } from '../server/circuit-breaker/guarded-call.js';
@@ -45,7 +46,7 @@ function runGuarded(ctx: Context, next: Next, call: GuardedCall, fallback: Fallb
       },
       (error) => {
         const { state } = call;
-        state.thrown = { error };
+        noteThrown(state, error);
         if (call.timedOut) {
           if (error !== state.abortReason && error?.cause !== state.abortReason) reportEscaped(binding, ctx, error);
         } else if (fallback && call.fallsBackOn(error)) resolve(answerThrown(ctx, error, fallback));

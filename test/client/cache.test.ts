@@ -502,8 +502,8 @@ describe('among the other layers', () => {
   });
 
   test('a coding that the client cannot decode is served only to those who asked for it', async () => {
-    const { get } = await cached([fresh({ vary: 'accept-encoding', 'content-encoding': 'zstd' })]);
-    expect([await get({ headers: { 'accept-encoding': 'zstd' } }), await get()]).toEqual(['MISS 1', 'MISS 2']);
+    const { get } = await cached([fresh({ vary: 'accept-encoding', 'content-encoding': 'lzma' })]);
+    expect([await get({ headers: { 'accept-encoding': 'lzma' } }), await get()]).toEqual(['MISS 1', 'MISS 2']);
   });
 
   test('a store that is slower than the call allows does not fail it', async () => {

@@ -68,6 +68,7 @@ const TAKERS = {
   collectMetrics: () => collectMetrics(new Registry(), probe),
   instrument: () => instrument(probe),
   createClient: () => client.createClient(probe),
+  sdkFetch: () => client.sdkFetch(probe),
   extend: () => client.createClient().extend(probe),
   'a call': () => client.createClient().get('/', probe),
   ...Object.fromEntries(

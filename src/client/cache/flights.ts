@@ -36,6 +36,7 @@ export class Flight {
     this.result.then(
       ({ response }) => {
         // A stream is its leader's alone, and ends with that call.
+        this.lifetime.liftLimit();
         const stop = leader.lifetime.onAbort((reason) => this.lifetime.abort(reason));
         if (leader.lifetime.aborted) response.discard();
         whenFinished(response, () => {

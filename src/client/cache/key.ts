@@ -40,7 +40,16 @@ export function keyOf(request: ClientRequest, policy: Policy, custom: CacheSetti
     body instanceof Uint8Array && custom === undefined ? [headers['content-type'], digest(body)] : undefined;
   return {
     resource: resourceOf(request, custom),
-    caller: digest(JSON.stringify([method, keyedHeaders(request, policy), whose, content, ...scope])),
+    caller: digest(
+      JSON.stringify([
+        method,
+        keyedHeaders(request, policy),
+        whose,
+        content,
+        ...scope,
+        ...(request.call.wire.decompress ? [] : ['encoded']),
+      ]),
+    ),
   };
 }
 

@@ -9,6 +9,7 @@ import { outagePolicy } from '../outage-policy.js';
 import type { ClientRequest, Layer } from '../request.js';
 import { ClientResponse, InvalidResponseError } from '../response.js';
 import { isFromReusedSocket } from '../reused-sockets.js';
+import { isSdkTimeout } from '../sdk-timeout.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
   /**
@@ -79,7 +80,8 @@ function endingOfAnswer({ status }: ClientResponse, count429: boolean): CallEndi
   return status >= 500 || (count429 && status === 429) ? FAILED : undefined;
 }
 
-function endingOf({ lifetime }: ClientRequest, error: unknown): CallEnding {
+function endingOf({ lifetime, call }: ClientRequest, error: unknown): CallEnding {
+  if (lifetime.aborted && call.forSdk && isSdkTimeout(lifetime.reason)) return { stoppedBy: 'deadline' };
   if (lifetime.aborted) return { stoppedBy: lifetime.timedOut ? 'deadline' : 'cancellation' };
   // Any other error arose on our side, and says nothing about the origin.
   return isDownstreamFailure(error) ? FAILED : { otherwise: 'ignore' };

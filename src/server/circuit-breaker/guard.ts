@@ -1,4 +1,4 @@
-import { ClientGoneError, type GatepackError } from '../../core/errors.js';
+import { ClientGoneError, type GatepackError, wrappedRefusal } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import type { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import {
@@ -10,6 +10,7 @@ import {
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
 import { isFinished } from '../http/lifecycle.js';
+import type { RequestState } from '../state.js';
 import { GuardedCall, type GuardSettings } from './guarded-call.js';
 
 /** What a route's fallback is given. With `'error'` among its reasons, that is whatever was thrown. */
@@ -78,4 +79,13 @@ export function routeGuard<R>(
 /** The fallback, if it is to answer while the circuit is open. */
 export function fallbackWhenOpen<Handler>(options: GuardOptions<Handler>): Handler | undefined {
   return fallbackReasons('circuitBreaker', options).includes('open') ? options.fallback : undefined;
+}
+
+/** Notes what a route threw. An SDK's wrapper around an open circuit gets its status, for the framework's own handler. */
+export function noteThrown(state: RequestState, error: unknown): void {
+  state.thrown = { error };
+  const refusal = wrappedRefusal(error);
+  if (refusal === undefined) return;
+  Reflect.set(error as object, 'status', 503);
+  Reflect.set(error as object, 'headers', refusal.headers);
 }

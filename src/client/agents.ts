@@ -1,0 +1,31 @@
+// Not undici's index, which installs a global dispatcher that breaks Node 20's own fetch.
+import Agent from 'undici/lib/dispatcher/agent.js';
+import EnvHttpProxyAgent from 'undici/lib/dispatcher/env-http-proxy-agent.js';
+import ProxyAgent from 'undici/lib/dispatcher/proxy-agent.js';
+import { optionError } from '../core/options.js';
+import type { AnyDispatcher } from './request.js';
+
+/** A pool of connections that a client has made, and so must close. */
+export interface OwnAgent extends AnyDispatcher {
+  close(): Promise<void>;
+  destroy(): Promise<void>;
+}
+
+/** Plain http is sent to a proxy as it is, as curl does: many proxies allow a tunnel to port 443 only. */
+const SETTINGS = { proxyTunnel: false };
+
+export function createAgent(proxy: string | URL | false | undefined): OwnAgent {
+  if (!proxy) return new Agent();
+  if (proxy !== 'env') return new ProxyAgent({ ...SETTINGS, uri: proxyUrl('proxy', String(proxy)) });
+  const fromEnv = (name: string) => {
+    const value = process.env[name.toLowerCase()] || process.env[name];
+    return value ? proxyUrl(name, value.includes('://') ? value : `http://${value}`) : '';
+  };
+  return new EnvHttpProxyAgent({ ...SETTINGS, httpProxy: fromEnv('HTTP_PROXY'), httpsProxy: fromEnv('HTTPS_PROXY') });
+}
+
+// The value is not quoted, since it may hold a password.
+function proxyUrl(name: string, text: string): string {
+  if (/^https?:\/\//i.test(text) && URL.canParse(text)) return text;
+  throw optionError('The client', `${name} must be a whole http or https URL${name === 'proxy' ? ', or "env"' : ''}.`);
+}
