@@ -5,6 +5,7 @@ import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/re
 import { createClient } from 'redis';
 import { createClient as createClient4 } from 'redis4';
 import { expect, onTestFinished, test } from 'vitest';
+import { adaptNodeRedis } from '../../src/stores/redis/node-redis.js';
 import { agree, fleet, online, permitFrom } from '../support/fleet.js';
 import { closing, REDIS_CLIENTS, withOwnServers } from '../support/needs.js';
 import { onEveryRedisClient } from '../support/redis.js';
@@ -42,6 +43,26 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
       expect(production.state).toBe('closed');
     });
   }
+
+  test('each command goes straight to the server that holds its key', async () => {
+    const store = new RedisRateLimitStore(await connect());
+    await onEachServer('CONFIG', 'RESETSTAT');
+    await Promise.all(Array.from({ length: 20 }, (_, index) => store.take(`${shape} ${index}`, QUOTA, 1)));
+    expect((await onEachServer('INFO', 'errorstats')).join()).not.toContain('MOVED');
+  });
+
+  test.runIf(/node-redis.*(single|cluster)/.test(shape))('a subscriber can be closed while it connects', async () => {
+    const { createListener } = adaptNodeRedis('test', await connect());
+    const connections = async () => (await onEachServer('CLIENT', 'LIST')).join('').split('\n').length;
+    const before = await connections();
+    for (let turns = 0; turns < 40; turns++) {
+      const listener = await createListener(() => {});
+      listener.subscribe('channel', () => {}).catch(() => {});
+      for (let turn = 0; turn < turns; turn++) await new Promise(setImmediate);
+      listener.close();
+    }
+    await eventually(async () => expect(await connections()).toBeLessThanOrEqual(before));
+  });
 
   test('a change that is made while the subscriber is cut off still arrives', async () => {
     const [a, b] = await fleet(connect).of(2);

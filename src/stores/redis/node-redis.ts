@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../../core/async.js';
 import { is, optionError } from '../../core/options.js';
 import type { Adapter, Listener } from './adapter.js';
@@ -11,8 +12,9 @@ interface NodeRedis {
   on(event: string, listener: () => void): unknown;
   eval(source: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
   evalSha(sha: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>;
-  /** Only a cluster has these two. */
+  /** Only a cluster has these three. */
   masters?: unknown[];
+  sendCommand(key: string, readOnly: boolean, words: string[]): Promise<unknown>;
   nodeClient(node: unknown): Promise<NodeRedis>;
   /** A pool has `execute`, and the sentinel of version 5 has only `_execute`. All the others have `duplicate`. */
   _execute?<T>(readOnly: boolean, task: (client: NodeRedis) => Promise<T>): Promise<T>;
@@ -24,6 +26,8 @@ interface NodeRedis {
   destroy?(): unknown;
   disconnect(): Promise<unknown>;
 }
+
+const CLOSE_WAIT_MS = 1000;
 
 export function isNodeRedis(client: unknown): client is NodeRedis {
   return is.withMethods('', 'evalSha').test(client);
@@ -48,14 +52,21 @@ export function adaptNodeRedis(owner: string, client: NodeRedis): Adapter {
       return wasOpen && !client.isOpen;
     },
     channelPrefix: String(client.options?.keyPrefix ?? ''),
-    eval: (source, key, args) => client.eval(source, { keys: [key], arguments: args }),
-    evalSha: (sha, key, args) => client.evalSha(sha, { keys: [key], arguments: args }),
+    eval: scriptRunner(client, 'eval'),
+    evalSha: scriptRunner(client, 'evalSha'),
     async servers() {
       const nodes = await Promise.all(client.masters?.map((master) => client.nodeClient(master)) ?? [client]);
       return nodes.map((node) => (source, args) => node.eval(source, { keys: [], arguments: args }));
     },
     createListener: listenerFactory(client),
   };
+}
+
+function scriptRunner(client: NodeRedis, command: 'eval' | 'evalSha'): Adapter['eval'] {
+  // The cluster of version 4 overlooks a script's key, and tries one node after another.
+  const needsRouting = client.masters !== undefined && client.destroy === undefined;
+  if (needsRouting) return (script, key, args) => client.sendCommand(key, false, [command, script, '1', key, ...args]);
+  return (script, key, args) => client[command](script, { keys: [key], arguments: args });
 }
 
 function listenerFactory(client: NodeRedis): Adapter['createListener'] {
@@ -68,19 +79,23 @@ function listenerFactory(client: NodeRedis): Adapter['createListener'] {
 }
 
 function listenOn(copy: NodeRedis, onLost: () => void): Listener {
-  let connecting: Promise<unknown> | undefined;
+  let opening: Promise<unknown> = Promise.resolve();
+  let closed = false;
   const destroy = async () => (copy.destroy ? copy.destroy() : copy.disconnect());
+  const failed = new Promise<void>((resolve) => copy.on('error', resolve));
   copy.on('error', onLost);
   return {
     async subscribe(channel, onMessage) {
-      connecting = copy.connect();
-      await connecting;
-      await copy.subscribe(channel, onMessage);
+      opening = copy.connect().then(() => closed || copy.subscribe(channel, onMessage));
+      await opening;
     },
+    // A client that is closed half-way through connecting keeps its socket, and version 4 then throws from an event
+    // handler. So the attempt gets a moment to end, one way or the other.
     close() {
-      destroy().catch(noop);
-      // A socket that was still connecting survives the first call.
-      connecting?.then(destroy).catch(noop);
+      closed = true;
+      const patience = sleep(CLOSE_WAIT_MS, undefined, { ref: false });
+      Promise.race([opening, failed, patience]).then(destroy, destroy).catch(noop);
+      opening.then(destroy).catch(noop);
     },
   };
 }
