@@ -61,7 +61,7 @@ class Exchange implements Dispatcher.DispatchHandler {
   }
 
   start(dispatcher: Dispatcher): void {
-    const { url, method, headers, body, lifetime, call } = this.#request;
+    const { url, method, body, lifetime } = this.#request;
     lifetime.throwIfAborted();
     this.#stopListening = lifetime.onAbort((reason) => {
       if (this.#controller === undefined && Object(reason) === reason) neverSent.add(reason as object);
@@ -71,7 +71,7 @@ class Exchange implements Dispatcher.DispatchHandler {
       origin: url.origin,
       path: url.pathname + url.search,
       method,
-      headers: { ...codingsWanted(this.#request), ...call.wire.headers, ...headers },
+      headers: headersToSend(this.#request),
       body: body instanceof Uint8Array ? bytesFor(dispatcher, body) : body && (this.#read(body) as unknown as Readable),
       // The call has its own limits.
       headersTimeout: 0,
@@ -241,13 +241,11 @@ class Exchange implements Dispatcher.DispatchHandler {
   }
 }
 
-const COMPRESSED = { 'accept-encoding': 'gzip, deflate, br' };
-const PLAIN = { 'accept-encoding': 'identity' };
-
-function codingsWanted({ headers, call }: ClientRequest): object | undefined {
-  if (!call.wire.decompress) return undefined;
+function headersToSend({ headers, call: { wire } }: ClientRequest): Record<string, string> {
+  const all = wire.headers === undefined ? headers : { ...wire.headers, ...headers };
+  if (!wire.decompress) return all;
   // A range is of the encoded bytes, and a part of those cannot be decoded.
-  return headers.range === undefined ? COMPRESSED : PLAIN;
+  return { 'accept-encoding': headers.range === undefined ? 'gzip, deflate, br' : 'identity', ...all };
 }
 
 /** undici's MockAgent matches a body only if it is text. */
