@@ -9,6 +9,17 @@ const check = validateInput({
   schema: { type: 'array', uniqueItems: true, items: { type: 'object', required: ['id'] } },
 });
 
+const checkForm = validateInput({
+  forms: true,
+  maxBodyBytes: 11 * MIB,
+  maxFields: 1e6,
+  schema: {
+    additionalProperties: { type: 'object', properties: { id: { anyOf: [{ type: 'integer' }, { type: 'string' }] } } },
+  },
+});
+
+const form = (bytes, field) =>
+  Array.from({ length: bytes / (field(0).length + 1) }, (_, index) => field(index)).join('&');
 const list = (bytes, item) => {
   const items = Array.from({ length: bytes / (item(0).length + 1) }, (_, index) => item(index));
   return `[${items.join()}]`;
@@ -20,19 +31,24 @@ const BODIES = {
   'a fault at the very end': [400, (bytes) => `${list(bytes, sound)}?`],
   'a bad byte at the very end': [400, (bytes) => Buffer.concat([Buffer.from(list(bytes, sound)), Buffer.from([0xff])])],
   'every item off the schema': [422, (bytes) => list(bytes, (index) => `{"no":${1e6 + index}}`)],
+  'a form of many fields': [200, (bytes) => form(bytes, (index) => `row${1e6 + index}%5Bid%5D=${1e6 + index}`)],
+  'a form with one long list': [200, (bytes) => form(bytes, () => 'row[tags][]=an+item')],
+  'a form with one long value': [200, (bytes) => `row[note]=${'%C3%A9'.repeat(bytes / 6)}`],
 };
 
 /** Runs the middleware alone, and gives its time and what it added to the heap. */
 async function cost(body, expected) {
+  const isJson = body[0] === 0x5b;
+  const type = isJson ? 'application/json' : 'application/x-www-form-urlencoded';
   const req = Object.assign(Readable.from([body]), {
     complete: true,
-    headers: { 'content-type': 'application/json', 'content-length': body.length },
+    headers: { 'content-type': type, 'content-length': body.length },
   });
   globalThis.gc();
   const [heap, start] = [process.memoryUsage().heapUsed, performance.now()];
   const status = await new Promise((resolve) => {
     const res = { hasHeader() {}, setHeader() {}, end: () => resolve(res.statusCode) };
-    check(req, res, (error) => resolve(error ?? 200));
+    (isJson ? check : checkForm)(req, res, (error) => resolve(error ?? 200));
   });
   const ms = performance.now() - start;
   if (status !== expected) throw new Error(`Expected ${expected}, and got ${status}.`);

@@ -45,6 +45,19 @@ export function decodeTextLossy(bytes: Buffer, declared: string | undefined): st
   }
 }
 
+/** Makes a decoder of short, whole texts in one charset, which looks for no byte-order mark. It throws at a bad byte. */
+export function strictDecoder(charset = 'utf-8'): (bytes: Buffer) => string {
+  checkCharset(charset);
+  if (charset === 'utf-8') return (bytes) => (isUtf8(bytes) ? bytes.toString() : createDecoder(charset)(bytes, true));
+  const decode = createDecoder(ALIASES.get(charset) ?? charset);
+  return (bytes) => decode(bytes, true);
+}
+
+/** Whether the bytes are UTF-16, in which even ASCII characters take two. */
+export function hasWideEncoding(bytes: Buffer, declared: string | undefined): boolean {
+  return /^(?:utf-16|ucs-2|unicode(?:f|$))/.test(labelOf(bytes, declared));
+}
+
 function labelOf(bytes: Buffer, declared = 'utf-8'): string {
   return markOf(bytes) ?? withByteOrder(ALIASES.get(declared) ?? declared, bytes);
 }

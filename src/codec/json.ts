@@ -1,6 +1,7 @@
 import { InputError } from '../core/errors.js';
 import { findHazard, type JsonLimits } from './json-hazards.js';
 import { type LargeInteger, scanJson } from './json-scan.js';
+import { presentIntegers } from './large-integers.js';
 
 /** Parses JSON, or throws an {@link InputError} that says what is wrong and where. */
 export function parseJson(text: string, limits: JsonLimits): unknown {
@@ -16,7 +17,7 @@ export function parseJson(text: string, limits: JsonLimits): unknown {
   const large = scanJson(text, limits);
   if (large.length === 0) return value;
   const quoted = JSON.parse(withQuotes(text, large));
-  return limits.numbers === 'bigint' ? withBigInts(value, quoted) : quoted;
+  return presentIntegers(withBigInts(value, quoted), limits.numbers as 'bigint' | 'string');
 }
 
 function withQuotes(text: string, integers: readonly LargeInteger[]): string {

@@ -19,3 +19,15 @@ export function lineAndColumn(text: string, offset: number): { line: number; col
 export function toPointer(path: readonly PropertyKey[]): string {
   return path.map((step) => `/${String(step).replaceAll('~', '~0').replaceAll('/', '~1')}`).join('');
 }
+
+export function fromPointer(pointer: string): string[] {
+  return pointer
+    .split('/')
+    .slice(1)
+    .map((step) => step.replaceAll('~1', '/').replaceAll('~0', '~'));
+}
+
+/** The value that a path leads to, through own fields only. */
+export function valueAt(root: unknown, path: readonly PropertyKey[]): unknown {
+  return path.reduce((value, step) => (Object.hasOwn(Object(value), step) ? Object(value)[step] : undefined), root);
+}

@@ -13,7 +13,7 @@ import { buildOptions, mergeTrees, readTree, type Tree } from './tree.js';
 
 /** Options that are ready for the functions of the same names. */
 export interface Config {
-  validation: InputOptions<never>;
+  validation: Omit<InputOptions<never, never>, 'verify' | 'skip'>;
   rateLimit?: RateOptions<unknown, never> | undefined;
   concurrencyLimit?: ConcurrencyOptions<unknown, never> | undefined;
   /** Each has its `name`. */

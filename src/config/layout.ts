@@ -187,7 +187,10 @@ export const LAYOUT = group({
     validateJson: boolean,
     maxDepth: whole(1, 2000),
     bodyTimeout: timeout,
-    unsafeIntegers: oneOf('reject', 'round'),
+    maxFields: count,
+    forms: boolean,
+    queryFormat: oneOf('flat', 'extended'),
+    unsafeIntegers: oneOf(...UNSAFE_INTEGERS),
     keepRawBody: boolean,
   }),
   rateLimit: group({

@@ -85,7 +85,8 @@ export type AuthErrorCode =
   | 'token_invalid'
   | 'token_expired'
   | 'token_claim_invalid'
-  | 'token_tenant_missing';
+  | 'token_tenant_missing'
+  | 'signature_invalid';
 
 /** 401: the caller is not known. */
 export class AuthError extends GatepackError<AuthErrorCode> {
@@ -130,6 +131,7 @@ export class KeyError extends GatepackError<keyof typeof KEY_STATUS> {
 
 const INPUT_STATUS = {
   invalid_json: 400,
+  invalid_form: 400,
   invalid_encoding: 400,
   invalid_compression: 400,
   unsafe_number: 400,

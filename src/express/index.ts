@@ -23,13 +23,13 @@ export type { Claims } from '../auth/jwt/claims.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
-export type ValidateInputOptions = InputOptions<RejectHandler>;
+export type ValidateInputOptions = InputOptions<Request, RejectHandler>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Express.Request>;
-export const { getTenant, setTenant, getClaims, getSignal, getQuery, getParams, getRawBody } = accessors;
+export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getRawBody } = accessors;
 
 /**
  * Lets in callers with a good API key, and sets `req.tenant` and `req.apiKey`.
@@ -73,7 +73,7 @@ export function requireTenant(match: TenantMatch<Request>): Middleware {
  * @example app.post('/orders', validateInput({ schema }), createOrder);
  */
 export function validateInput(options: ValidateInputOptions = {}): Middleware {
-  return toMiddleware(inputGate(binding, options), options.onReject);
+  return toMiddleware(inputGate<Request>(binding, options), options.onReject);
 }
 
 /**

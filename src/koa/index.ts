@@ -30,13 +30,13 @@ export type { Claims } from '../auth/jwt/claims.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
-export type ValidateInputOptions = InputOptions<RejectHandler>;
+export type ValidateInputOptions = InputOptions<Context, RejectHandler>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Pick<Context, 'req' | 'res'>>;
-export const { getTenant, setTenant, getClaims, getSignal, getQuery, getParams, getRawBody } = accessors;
+export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getRawBody } = accessors;
 
 /**
  * Lets in callers with a good API key, and sets `ctx.state.tenant` and `ctx.state.apiKey`.
@@ -80,7 +80,7 @@ export function requireTenant(match: TenantMatch<Context>): Middleware {
  * @example router.post('/orders', validateInput({ schema }), createOrder);
  */
 export function validateInput(options: ValidateInputOptions = {}): Middleware {
-  const gate = inputGate(binding, options);
+  const gate = inputGate<Context>(binding, options);
   return toMiddleware((ctx) => {
     if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
     return gate(ctx);

@@ -1,12 +1,22 @@
+import type { JSONSchemaType } from 'ajv';
 import type { Claims } from '../auth/jwt/claims.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';
-import type { StandardSchema } from '../validation/schema.js';
+import type { Schema, StandardSchema } from '../validation/schema.js';
 import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
 import { signalOf } from './http/lifecycle.js';
 import { stateOf } from './state.js';
+
+/** Reads a part of a request. It throws a set-up error if the schema that it is given did not check this request. */
+export interface ValidatedReader<R, Untyped> {
+  <T = Untyped>(request: R, schema?: StandardSchema<T>): T;
+  /** For a schema from TypeBox. */
+  <S extends { static: unknown; params: unknown }>(request: R, schema: S): S['static'];
+  <T = Untyped>(request: R, schema: JSONSchemaType<T>): T;
+  <T = Untyped>(request: R, schema: Schema): T;
+}
 
 /** What handlers use to read the pack's results. */
 export interface Accessors<R> {
@@ -18,10 +28,21 @@ export interface Accessors<R> {
   getClaims(request: R): Claims | undefined;
   /** Aborts when `circuitBreaker()` times the request out, or its client leaves. */
   getSignal(request: R): AbortSignal;
-  /** The query, as `querySchema` coerced it. Pass a Standard Schema again to have its type inferred. */
-  getQuery<T = Record<string, unknown>>(request: R, schema?: StandardSchema<T>): T;
-  /** The route parameters, as `paramsSchema` coerced them. Pass a Standard Schema again to have its type inferred. */
-  getParams<T = Record<string, unknown>>(request: R, schema?: StandardSchema<T>): T;
+  /**
+   * The body, as `schema` left it. Pass that schema again to have its type.
+   * @example const order = getBody(req, schema);
+   */
+  getBody: ValidatedReader<R, unknown>;
+  /**
+   * The query, as `querySchema` coerced it. Pass that schema again to have its type.
+   * @example const { page } = getQuery(req, querySchema);
+   */
+  getQuery: ValidatedReader<R, Record<string, unknown>>;
+  /**
+   * The route parameters, as `paramsSchema` coerced them. Pass that schema again to have their type.
+   * @example const { id } = getParams(req, paramsSchema);
+   */
+  getParams: ValidatedReader<R, Record<string, unknown>>;
   /** The body's bytes, after decompression and before any decoding, behind `validateInput({ keepRawBody: true })`. */
   getRawBody(request: R): Buffer;
 }
@@ -31,14 +52,12 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
   const missingMiddleware = (name: string, needs: string) =>
     new SetupError('invalid_setup', `${name} needs ${needs} to run before it.`);
   const validated =
-    (name: string, part: 'query' | 'params') =>
-    <T>(request: R, schema?: StandardSchema<T>): T => {
+    (name: string, part: 'body' | 'query' | 'params', option: string) =>
+    <T>(request: R, schema?: unknown): T => {
       const found = state(request)[part];
       if (found !== undefined && (schema === undefined || schema === found.schema)) return found.value as T;
-      throw missingMiddleware(
-        name,
-        `validateInput({ ${part}Schema })${schema === undefined ? '' : ', with the same schema,'}`,
-      );
+      const same = part === 'body' ? ', with the same schema and a body that it can check,' : ', with the same schema,';
+      throw missingMiddleware(name, `validateInput({ ${option} })${schema === undefined ? '' : same}`);
     };
 
   return {
@@ -57,8 +76,9 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     },
     getClaims: (request) => state(request).claims,
     getSignal: (request) => signalOf(binding.req(request), binding.res(request)),
-    getQuery: validated('getQuery', 'query'),
-    getParams: validated('getParams', 'params'),
+    getBody: validated('getBody', 'body', 'schema'),
+    getQuery: validated('getQuery', 'query', 'querySchema'),
+    getParams: validated('getParams', 'params', 'paramsSchema'),
     getRawBody(request) {
       const { bytes } = state(request);
       if (bytes === undefined) throw missingMiddleware('getRawBody', 'validateInput({ keepRawBody: true })');

@@ -21,6 +21,7 @@ export class RequestState implements RequestContext {
   bytes: Buffer | undefined;
   /** What the body was parsed under, if it was parsed. */
   jsonLimits: JsonLimits | undefined;
+  body: Validated | undefined;
   query: Validated | undefined;
   params: Validated | undefined;
 

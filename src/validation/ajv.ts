@@ -1,108 +1,133 @@
 import type { Ajv, AnySchema, ErrorObject, Options, ValidateFunction } from 'ajv';
+import { exactFormOf } from '../codec/large-integers.js';
+import { noop } from '../core/async.js';
 import { isObject } from '../core/options.js';
+import { addInternationalFormats } from './formats.js';
 import { MULTIPLE_OF, UNIQUE_ITEMS } from './keywords.js';
 import { loadDraft7, loadDraft2019, loadDraft2020, loadFormats } from './load-ajv.cjs';
+import { validateExactly } from './stand-ins.js';
+import { findKeyword } from './subschemas.js';
 
 /** Returns ajv's errors for a value, or `undefined` if it has none. */
-export type AjvCheck = (value: unknown) => ErrorObject[] | undefined;
+export type AjvCheck = (value: unknown, withBigInts?: unknown) => ErrorObject[] | undefined;
 
-interface Kind {
-  readonly dialect: string;
-  readonly coerce: boolean;
-  readonly ownProperties: boolean;
-  readonly allErrors: boolean;
-}
+type Dialect = () => typeof Ajv;
 
-const DIALECTS = new Map([
+const DIALECTS = new Map<string, Dialect>([
   ['draft-07', loadDraft7],
   ['draft/2019-09', loadDraft2019],
   ['draft/2020-12', loadDraft2020],
 ]);
 
-/** Annotations that OpenAPI adds. Other unknown keywords are refused, since they are mostly slips. */
-const OPENAPI_KEYWORDS = ['example', 'externalDocs', 'xml'];
+/** Keywords that check nothing, and that ajv does not list. All but the first are OpenAPI's. */
+const ANNOTATIONS = ['$anchor', 'example', 'externalDocs', 'xml', 'discriminator'];
 const MAX_COLLECTED = 1000;
-const NO_OPTIONS: Options = {};
 
-// An instance takes tens of milliseconds to make, so routes share them.
-const instances = new WeakMap<Options, Map<string, Ajv>>();
+/**
+ * Compiles a JSON Schema in the dialect that its `$schema` names, or else in draft 7.
+ * It gets ajv instances of its own, because a shared one would keep every schema, and its ids, for good.
+ */
+export function compileWithAjv(given: AnySchema, options: Options = {}): AjvCheck {
+  const { dialect, schema } = splitDialect(given);
+  if (options.validateSchema !== false) checkAgainstMetaSchema(dialect, schema);
+  const isStrict = (options.strictSchema ?? options.strict ?? true) === true;
+  const strictness = isStrict ? refuseUnknownKeywords(schema) : {};
 
-/** Compiles a JSON Schema in the dialect that its `$schema` names, or else in draft 7. */
-export function compileWithAjv(given: AnySchema, coerce: boolean, options: Options = NO_OPTIONS): AjvCheck {
-  const { $schema = 'http://json-schema.org/draft-07/schema#', ...rest } = isObject(given) ? given : {};
-  const dialect = /^https?:\/\/json-schema\.org\/(.+)\/schema#?$/.exec(String($schema))?.[1] ?? '';
-  if (!DIALECTS.has(dialect)) throw new Error('$schema must name draft 7, 2019-09 or 2020-12.');
-  const schema = isObject(given) ? rest : given;
-
-  // Every object seems to have `constructor` and `valueOf`. Telling own fields apart is slow, so it is done
-  // where it can matter.
-  const text = JSON.stringify([schema, options.schemas]);
-  const kind = {
-    dialect,
-    coerce,
-    ownProperties: Object.getOwnPropertyNames(Object.prototype).some((name) => text.includes(`"${name}"`)),
-  };
-
-  // The first stops at one fault, so a sound value pays least. The second runs only to explain.
-  const decide = toCheck(compileApart(instanceFor({ ...kind, allErrors: false }, options), schema));
-  const explain = compileApart(instanceFor({ ...kind, allErrors: true }, options), schema);
+  // The first stops at one fault, so a sound value pays least. The second is made when there is a fault to explain.
+  const decide = toCheck(compile(createAjv(given, { ...options, ...strictness, allErrors: false }), schema));
+  let explain: ValidateFunction | undefined;
   return (value) => {
     const first = decide(value);
-    return first && collect(explain, value, first);
+    if (first === undefined) return undefined;
+    const code = { ...options.code, process: stopCollecting };
+    explain ??= compile(createAjv(given, { ...options, ...LENIENT, allErrors: true, code }), schema);
+    return collect(explain, value, first);
   };
 }
 
-// Leaves no ids behind in the shared instance, where they would clash with another route's.
-function compileApart(ajv: Ajv, schema: AnySchema): ValidateFunction {
-  const known = new Set(Object.keys(ajv.refs));
-  try {
-    return ajv.compile(isObject(schema) && schema.$id && known.has(schema.$id) ? { $ref: schema.$id } : schema);
-  } finally {
-    for (const id of Object.keys(ajv.refs)) if (!known.has(id)) ajv.removeSchema(id);
-  }
+/** Makes a test of a value against any part of a schema. The schema itself has the address `root`. */
+export function partTester(
+  given: AnySchema,
+  root: string,
+  options: Options = {},
+): (address: string, value: unknown, hasBigInts: boolean) => boolean {
+  const readOnly = { coerceTypes: false, useDefaults: false, removeAdditional: false };
+  const ajv = createAjv(given, { ...options, ...LENIENT, ...readOnly, allErrors: false });
+  ajv.addSchema(splitDialect(given).schema, root);
+  return (address, value, hasBigInts) => {
+    const validate = ajv.getSchema(address) as ValidateFunction | undefined;
+    return validate === undefined || toCheck(validate)(value, hasBigInts ? value : undefined) === undefined;
+  };
 }
 
 export function toCheck(validate: ValidateFunction): AjvCheck {
   // Its result would be a promise, which is truthy whatever the value.
   if ('$async' in validate && validate.$async) throw new Error('$async is not supported. Use a Standard Schema.');
-  return (value) => (validate(value) ? undefined : (validate.errors ?? []));
+  return (value, exact = exactFormOf(value)) =>
+    (exact === undefined ? validate(value) : validateExactly(validate, exact)) ? undefined : (validate.errors ?? []);
+}
+
+const LENIENT: Options = { strict: false, strictSchema: false, strictNumbers: true, logger: false };
+
+function splitDialect(given: AnySchema): { dialect: Dialect; schema: AnySchema } {
+  const { $schema = 'http://json-schema.org/draft-07/schema#', ...rest } = isObject(given) ? given : {};
+  const dialect = DIALECTS.get(/^https?:\/\/json-schema\.org\/(.+)\/schema#?$/.exec(String($schema))?.[1] ?? '');
+  if (dialect === undefined) throw new Error('$schema must name draft 7, 2019-09 or 2020-12.');
+  return { dialect, schema: isObject(given) ? rest : given };
+}
+
+// Compiling a meta-schema takes tens of milliseconds, so these are shared. They keep nothing of what they check.
+const metaCheckers = new Map<Dialect, Ajv>();
+
+function checkAgainstMetaSchema(dialect: Dialect, schema: AnySchema): void {
+  const checker = metaCheckers.get(dialect) ?? new (dialect())();
+  metaCheckers.set(dialect, checker);
+  checker.validateSchema(schema, true);
+}
+
+/** ajv's strict mode also refuses valid schemas, so its complaints are heard, and only this one is acted on. */
+function refuseUnknownKeywords(schema: AnySchema): Options {
+  const warn = (message: unknown) => {
+    const keyword = /unknown keyword: "(.*)"$/s.exec(String(message))?.[1];
+    if (keyword === undefined || keyword.startsWith('x-')) return;
+    const place = findKeyword(schema, keyword);
+    const where = place === undefined ? 'in a schema that it refers to' : `at #${place}`;
+    throw new Error(`unknown keyword "${keyword}" ${where}. A keyword of your own must start with "x-".`);
+  };
+  return { strictSchema: 'log', logger: { log: noop, warn, error: noop } };
+}
+
+function compile(ajv: Ajv, schema: AnySchema): ValidateFunction {
+  const isAmongOptions = isObject(schema) && schema.$id !== undefined && Object.hasOwn(ajv.refs, schema.$id);
+  return ajv.compile(isAmongOptions ? { $ref: schema.$id } : schema);
+}
+
+function createAjv(schema: AnySchema, options: Options): Ajv {
+  // Every object seems to have `constructor` and `valueOf`. Telling own fields apart is slow, so it is done
+  // where it can matter.
+  const text = JSON.stringify([schema, options.schemas]);
+  const ajv = new (splitDialect(schema).dialect())({
+    strictTypes: false,
+    strictTuples: false,
+    allowMatchingProperties: true,
+    ownProperties: Object.getOwnPropertyNames(Object.prototype).some((name) => text.includes(`"${name}"`)),
+    ...options,
+    validateSchema: false,
+  });
+  loadFormats()(ajv);
+  addInternationalFormats(ajv);
+  for (const [name, format] of Object.entries(options.formats ?? {})) if (format) ajv.addFormat(name, format);
+  ajv.addVocabulary(ANNOTATIONS.filter((keyword) => !ajv.RULES.keywords[keyword]));
+  return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS).removeKeyword('multipleOf').addKeyword(MULTIPLE_OF);
 }
 
 function collect(explain: ValidateFunction, value: unknown, first: ErrorObject[]): ErrorObject[] {
   try {
-    // It can pass now if `decide` coerced the value part of the way.
-    return explain(value) ? first : (explain.errors ?? first);
+    return toCheck(explain)(value) ?? first;
   } catch (thrown) {
     if (Array.isArray(thrown)) return [...first.slice(0, MAX_COLLECTED), ...thrown];
     throw thrown;
   }
-}
-
-function instanceFor(kind: Kind, options: Options): Ajv {
-  const made = instances.get(options) ?? new Map<string, Ajv>();
-  instances.set(options, made);
-  const name = JSON.stringify(kind);
-  const ajv = made.get(name) ?? createInstance(kind, options);
-  made.set(name, ajv);
-  return ajv;
-}
-
-function createInstance({ dialect, coerce, ownProperties, allErrors }: Kind, options: Options): Ajv {
-  const Dialect = DIALECTS.get(dialect)?.() as typeof Ajv;
-  const ajv = new Dialect({
-    strictTypes: false,
-    strictTuples: false,
-    allowMatchingProperties: true,
-    ownProperties,
-    ...options,
-    ...(coerce && { coerceTypes: 'array', useDefaults: true }),
-    ...(allErrors && { validateSchema: false, code: { ...options.code, process: stopCollecting } }),
-    allErrors,
-  });
-  loadFormats()(ajv);
-  for (const [name, format] of Object.entries(options.formats ?? {})) if (format) ajv.addFormat(name, format);
-  ajv.addVocabulary(OPENAPI_KEYWORDS.filter((keyword) => !ajv.RULES.keywords[keyword]));
-  return ajv.removeKeyword('uniqueItems').addKeyword(UNIQUE_ITEMS).removeKeyword('multipleOf').addKeyword(MULTIPLE_OF);
 }
 
 // ajv has no cap on `allErrors`, and a 1 MiB array can hold millions. String literals are matched to skip them.

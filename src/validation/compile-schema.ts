@@ -3,36 +3,24 @@ import { toPointer } from '../codec/place.js';
 import type { SchemaFault } from '../core/errors.js';
 import { optionError } from '../core/options.js';
 import { type AjvCheck, compileWithAjv, toCheck } from './ajv.js';
-import { coercingAjv, coercingStandard } from './coerce.js';
+
 import { type Checked, capped, isStandard, type Schema, type SchemaCheck, standardCheck } from './schema.js';
 
 /** Options for the pack's own ajv instances, or an instance of yours. */
 export type AjvOption = Options | Pick<Ajv, 'compile'>;
 
-/** `coerce` is for input in which every value arrives as text: a query, or route parameters. */
-export function compileSchema(
-  owner: string,
-  name: string,
-  schema: Schema,
-  ajv?: AjvOption,
-  coerce = false,
-): SchemaCheck {
-  if (isStandard(schema)) return coerce ? coercingStandard(schema, standardCheck(schema)) : standardCheck(schema);
-  // The user's own instance does not coerce, or does so for bodies too, so it serves bodies alone.
-  const own = ajv !== undefined && 'compile' in ajv ? ajv : undefined;
-  const options = own === undefined ? (ajv as Options | undefined) : undefined;
-  const compile = (coercing: boolean) => {
-    try {
-      return withFaults(
-        own && !coerce
-          ? toCheck(own.compile(schema as AnySchema))
-          : compileWithAjv(schema as AnySchema, coercing, options),
-      );
-    } catch (cause) {
-      throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
-    }
-  };
-  return coerce ? coercingAjv(compile(true), compile(false)) : compile(false);
+export function compileSchema(owner: string, name: string, schema: Schema, ajv?: AjvOption): SchemaCheck {
+  if (isStandard(schema)) return standardCheck(schema);
+  try {
+    const given = schema as AnySchema;
+    return withFaults(isInstance(ajv) ? toCheck(ajv.compile(given)) : compileWithAjv(given, ajv));
+  } catch (cause) {
+    throw optionError(owner, `${name} is not a valid JSON Schema: ${(cause as Error).message}`, cause);
+  }
+}
+
+export function isInstance(ajv: AjvOption | undefined): ajv is Pick<Ajv, 'compile'> {
+  return ajv !== undefined && 'compile' in ajv;
 }
 
 function withFaults(check: AjvCheck): (value: unknown) => Checked {

@@ -1,10 +1,11 @@
 import type { FuncKeywordDefinition, SchemaValidateFunction } from 'ajv';
 import { isObject } from '../core/options.js';
+import { originalOf } from './stand-ins.js';
 
 const validate: SchemaValidateFunction = (wanted: boolean, items: unknown[]) => {
   if (!wanted) return true;
   const seen = new Map<string, number>();
-  for (const [index, item] of items.entries()) {
+  for (const [index, item] of originalOf(items).entries()) {
     const text = canonical(item);
     const earlier = seen.get(text);
     if (earlier !== undefined) {
@@ -32,7 +33,14 @@ export const MULTIPLE_OF: FuncKeywordDefinition = {
   schemaType: 'number',
   errors: false,
   error: { message: ({ schema }) => `must be a multiple of ${schema}` },
-  validate(step: number, value: number) {
+  validate(
+    step: number,
+    value: number,
+    _schema: unknown,
+    place?: { parentData?: object; parentDataProperty: string | number },
+  ) {
+    const exact = place?.parentData && Reflect.get(originalOf(place.parentData), place.parentDataProperty);
+    if (typeof exact === 'bigint' && Number.isInteger(step)) return exact % BigInt(step) === 0n;
     if (Number.isInteger(step)) return value % step === 0;
     const times = value / step;
     return Math.abs(times - Math.round(times)) <= 2 * Number.EPSILON * Math.abs(times);

@@ -52,6 +52,16 @@ describe.each([
     expect(await status(input, { method: 'GET' })).toBe(200);
   });
 
+  test("validateInput reads the mock's query, and makes bytes of its body", async () => {
+    const input = pack.validateInput({ querySchema: { properties: { n: { type: 'integer' } } }, keepRawBody: true });
+    const handle = (req, res) => res.json([pack.getQuery(req), `${req.rawBody}`]);
+    expect(await run(input, { method: 'POST', query: { n: '2' }, body: { a: 1 } }, handle)).toEqual([
+      200,
+      [{ n: 2 }, '{"a":1}'],
+    ]);
+    expect(await status(input, { query: { n: 'x' } })).toBe(422);
+  });
+
   test('limits count, and a slot comes back', async () => {
     const rate = pack.rateLimit({ limit: 1, windowMs: 60_000 });
     expect([await status(rate), await status(rate)]).toEqual([200, 429]);

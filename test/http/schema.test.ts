@@ -183,6 +183,25 @@ onEveryFramework(({ serve, validateInput, getQuery, getParams }) => {
     expect(pointers(await app.get('/?n=0x1&ids=2&s='))).toEqual(['/n']);
   });
 
+  test('valid schemas are taken, and a misspelt keyword is named with its place', async () => {
+    const annotated = { 'x-team.owner': 'a', discriminator: { propertyName: 'kind' }, if: { type: 'string' } };
+    expect((await post({ schema: object({ requierd: annotated }) }, {})).status).toBe(200);
+    expect(() => validateInput({ schema: object({ maxLenght: {}, a: { items: { maxLenght: 1 } } }) })).toThrow(
+      'unknown keyword "maxLenght" at #/properties/a/items/maxLenght',
+    );
+    expect(() => validateInput({ schema: { type: 'string', format: 'emial' } })).toThrow('emial');
+    for (const [format, good, bad] of [
+      ['iri', 'https://例え.jp/道', '/道'],
+      ['iri-reference', '/道', '\\\\道'],
+      ['idn-hostname', 'münchen.de', 'münchen.de/x'],
+      ['idn-email', '太郎@例え.jp', '太郎'],
+    ])
+      expect([
+        (await post({ schema: { format } }, good)).status,
+        (await post({ schema: { format } }, bad)).status,
+      ]).toEqual([200, 422]);
+  });
+
   test('a price is a multiple of a cent', async () => {
     const prices = { schema: { items: { multipleOf: 0.01 } } };
     expect((await post(prices, [19.99, 0.07, 123456789.12, 0])).status).toBe(200);

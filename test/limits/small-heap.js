@@ -26,5 +26,16 @@ app.get('/junk-keys', async (_req, res) => {
   res.json({ codes, heapMiB: process.memoryUsage().heapUsed / 2 ** 20 });
 });
 
+app.get('/dropped-schemas', (_req, res) => {
+  const heapAfter = (count) => {
+    // The same text each time, since V8 caches compiled code by its source.
+    for (let made = 0; made < count; made++) validateInput({ schema: structuredClone(schema) });
+    globalThis.gc();
+    return process.memoryUsage().heapUsed;
+  };
+  const before = heapAfter(500);
+  res.json({ bytesEach: (heapAfter(1000) - before) / 1000 });
+});
+
 app.get('/peak', (_req, res) => res.json(process.resourceUsage().maxRSS / 1024));
 const server = app.listen(0, '127.0.0.1', () => console.log(server.address().port));

@@ -49,3 +49,7 @@ test('under that heap, a million distinct junk keys are refused, and leave littl
   expect(codes).toEqual({ api_key_unknown: 1_000_000 });
   expect(heapMiB).toBeLessThan(40);
 }, 180_000);
+
+test('a validateInput that is dropped leaves nothing behind', async () => {
+  expect((await send(await start(), { path: '/dropped-schemas' })).json.bytesEach).toBeLessThan(1000);
+}, 60_000);

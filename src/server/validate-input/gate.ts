@@ -1,116 +1,132 @@
-import { isUtf8 } from 'node:buffer';
-import { parse as parseQuery } from 'node:querystring';
+import { FORM_TYPE, flatFields, MULTIPART_TYPE, nestFields, readQuery } from '../../codec/form.js';
 import { andThen, type MaybePromise } from '../../core/async.js';
-import { ClientGoneError, InputError, SchemaError, type SchemaFault } from '../../core/errors.js';
+import type { SchemaFault } from '../../core/errors.js';
 import { checkOptions, optionError } from '../../core/options.js';
-import { printable } from '../../core/text.js';
-import { compileSchema } from '../../validation/compile-schema.js';
-import { type Checked, isStandard, MAX_FAULTS } from '../../validation/schema.js';
-import type { Binding, Gate, Verdict } from '../binding.js';
+import { warn } from '../../core/report.js';
+import { compileSchema, isInstance } from '../../validation/compile-schema.js';
+import { type Checked, isStandard, type SchemaCheck } from '../../validation/schema.js';
+import { type TextOptions, TextSchema } from '../../validation/text-schema.js';
+import type { Binding, Gate } from '../binding.js';
+import { compileSkip } from '../skip.js';
 import { type RequestState, stateOf } from '../state.js';
 import { type BodyKind, BodyReader } from './body.js';
-import { INPUT_RULES, type InputOptions, resolveBodySettings } from './options.js';
+import { type BodySettings, INPUT_RULES, type InputOptions, largeIntegersOf, resolveBodySettings } from './options.js';
+import { bracketFaults, urlOf } from './query.js';
+import { catchRefusal, schemaVerdict } from './verdict.js';
+
+type Faults = SchemaFault[] | undefined;
 
 /** Checks one part of a request against its schema, and stores the result or returns the faults. */
-type PartCheck<R> = (request: R, state: RequestState, body: BodyKind) => MaybePromise<SchemaFault[] | undefined>;
+type PartCheck<R> = (request: R, state: RequestState, body: BodyKind) => MaybePromise<Faults>;
+
+const OWNER = 'validateInput';
 
 /** A schema mounted for a whole router is not about these. */
 const METHODS_WITHOUT_BODY = new Set(['GET', 'HEAD', 'OPTIONS']);
 
-export function inputGate<R>(binding: Binding<R>, options: InputOptions<unknown>): Gate<R> {
-  if (isStandard(options)) throw optionError('validateInput', 'give a schema as an option: { schema }.');
-  checkOptions('validateInput', options, INPUT_RULES);
-  const settings = resolveBodySettings(options);
+export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unknown>): Gate<R> {
+  if (isStandard(options)) throw optionError(OWNER, 'give a schema as an option: { schema }.');
+  checkOptions(OWNER, options, INPUT_RULES);
+  if (options.verify !== undefined && options.streamContentTypes?.length)
+    throw optionError(OWNER, 'verify needs the bytes of every body, so there can be no streamContentTypes.');
+  const settings = resolveBodySettings(OWNER, options);
+  const skip = compileSkip(OWNER, binding, options.skip);
   const parts = [
-    textCheck(options, 'params', (request: R) => binding.params(request)),
-    textCheck(options, 'query', (request: R) => queryOf(binding.req(request).url)),
-    bodyCheck(options, binding),
+    paramsCheck(binding, options),
+    queryCheck(binding, options, settings),
+    bodyCheck(binding, options),
   ].filter((part) => part !== undefined);
-
-  function checkSchemas(request: R, state: RequestState, body: BodyKind): MaybePromise<Verdict> {
-    let results: ReturnType<PartCheck<R>>[];
-    try {
-      results = parts.map((check) => check(request, state, body));
-    } catch (error) {
-      return asVerdict(error);
-    }
-    if (results.every((faults) => faults === undefined)) return undefined;
-    return Promise.all(results).then((faults) => schemaVerdict(faults.flatMap((each) => each ?? [])));
-  }
+  if (options.schema !== undefined) warnOfUnseenForms(settings);
 
   return (request) => {
+    if (skip?.(request)) return undefined;
     const state = stateOf(binding.req(request));
-    try {
-      const body = new BodyReader(binding, settings, request, state).run();
-      if (typeof body === 'string') return checkSchemas(request, state, body);
-      return body.then((kind) => checkSchemas(request, state, kind), asVerdict);
-    } catch (error) {
-      return asVerdict(error);
-    }
+    const checkSchemas = (body: BodyKind) => schemaVerdict(parts.map((check) => check(request, state, body)));
+    return catchRefusal(() => new BodyReader(binding, settings, request, state).run(checkSchemas));
   };
 }
 
-function asVerdict(error: unknown): Verdict {
-  if (error instanceof InputError || error instanceof ClientGoneError) return error;
-  throw error;
-}
-
-function bodyCheck<R>({ schema, ajv }: InputOptions<unknown>, binding: Binding<R>): PartCheck<R> | undefined {
-  if (schema === undefined) return undefined;
-  const check = compileSchema('validateInput', 'schema', schema, ajv);
-  return (request, _state, body) => {
-    if (body === 'opaque' || (body === 'absent' && METHODS_WITHOUT_BODY.has(binding.req(request).method ?? '')))
-      return undefined;
+function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): PartCheck<R> {
+  const { schema, ajv, forms } = options;
+  const check: SchemaCheck =
+    schema === undefined ? (value) => ({ value }) : compileSchema(OWNER, 'schema', schema, ajv);
+  const form = forms
+    ? new TextSchema(schema ?? true, check, ajv, { largeIntegers: largeIntegersOf(options) })
+    : undefined;
+  let mayWarn = forms && schema !== undefined;
+  return (request, state, kind) => {
     const given = binding.body(request);
-    return andThen(check(given), (result: Checked) => {
+    if (
+      mayWarn &&
+      kind === 'opaque' &&
+      /^multipart\/form-data/i.test(binding.req(request).headers['content-type'] ?? '')
+    ) {
+      mayWarn = false;
+      warn(`${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`);
+    }
+    const hasNoData =
+      kind === 'opaque' || (kind === 'absent' && METHODS_WITHOUT_BODY.has(binding.req(request).method ?? ''));
+    if (hasNoData || (schema === undefined && kind !== 'fields')) {
+      if (state.body === undefined || state.body.value !== given) state.body = { schema: undefined, value: given };
+      return undefined;
+    }
+    return andThen(kind === 'fields' && form ? form.check(given as object) : check(given), (result: Checked) => {
       if (result.faults !== undefined)
-        return body === 'absent' ? [{ pointer: '', detail: 'is required' }] : result.faults;
+        return kind === 'absent' ? [{ pointer: '', detail: 'is required' }] : result.faults;
       if (result.value !== given) binding.setBody(request, result.value);
+      state.body = { schema, value: result.value };
       return undefined;
     });
   };
 }
 
-function textCheck<R>(
-  options: InputOptions<unknown>,
-  part: 'query' | 'params',
-  read: (request: R) => object | undefined,
+function paramsCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): PartCheck<R> | undefined {
+  // Express 5 gives a wildcard's segments as a list.
+  const part = textPart('params', options, { unwrap: true });
+  return part && ((request, state) => part.check({ ...binding.params(request) }, state));
+}
+
+function queryCheck<R>(
+  binding: Binding<R>,
+  options: InputOptions<R, unknown>,
+  { limits }: BodySettings<R>,
 ): PartCheck<R> | undefined {
-  const schema = options[`${part}Schema`];
+  const isExtended = options.queryFormat === 'extended';
+  const part = textPart('query', options, { commas: isExtended });
+  if (part === undefined) return undefined;
+  return (request, state) => {
+    const url = urlOf(binding.req(request));
+    if (isExtended) return part.check(nestFields(readQuery(url, limits.maxFields), limits), state);
+    const fields = flatFields(readQuery(url, Infinity));
+    const faults = bracketFaults(Object.keys(fields), (name) => part.shape.declares(name));
+    return faults.length > 0 ? faults.map((fault) => ({ ...fault, in: 'query' })) : part.check(fields, state);
+  };
+}
+
+function textPart<R>(name: 'query' | 'params', options: InputOptions<R, unknown>, rules: Partial<TextOptions>) {
+  const schema = options[`${name}Schema`];
   if (schema === undefined) return undefined;
-  const check = compileSchema('validateInput', `${part}Schema`, schema, options.ajv, true);
-  return (request, state) =>
-    andThen(check({ ...read(request) }), (result: Checked) => {
-      if (result.faults !== undefined) return result.faults.map((fault) => ({ ...fault, in: part }));
-      state[part] = { schema, value: result.value };
+  // The app's own instance is for the body alone.
+  const ajv = isInstance(options.ajv) ? undefined : options.ajv;
+  const validate = compileSchema(OWNER, `${name}Schema`, schema, ajv);
+  const text = new TextSchema(schema, validate, ajv, {
+    ...rules,
+    defaults: true,
+    largeIntegers: largeIntegersOf(options),
+  });
+  const check = (fields: object, state: RequestState) =>
+    andThen(text.check(fields), (result): Faults => {
+      if (result.faults !== undefined) return result.faults.map((fault) => ({ ...fault, in: name }));
+      state[name] = { schema, value: result.value };
       return undefined;
     });
+  return { shape: text.shape, check };
 }
 
-// Not the framework's query: Express 4, Express 5 and Koa each read brackets and long queries differently.
-function queryOf(url = ''): object {
-  const text = /\?([^#]*)/.exec(url)?.[1] ?? '';
-  if (
-    text.match(/(?:%[89a-f][\da-f])+/gi)?.some((escapes) => !isUtf8(Buffer.from(escapes.replaceAll('%', ''), 'hex')))
-  ) {
-    throw new InputError('invalid_encoding', 'The query has percent-escapes that are not valid UTF-8.');
-  }
-  const query = parseQuery(text, '&', '=', { maxKeys: 0 });
-  Reflect.deleteProperty(query, '__proto__');
-  return query;
-}
-
-function schemaVerdict(faults: SchemaFault[]): Verdict {
-  const [first] = faults;
-  if (first === undefined) return undefined;
-  const count =
-    faults.length > MAX_FAULTS
-      ? ` Only the first ${MAX_FAULTS} faults are listed.`
-      : faults.length > 1
-        ? ` There are ${faults.length} faults in all.`
-        : '';
-  const message = printable(
-    `The input does not match its schema: ${first.in ?? 'body'}${first.pointer}: ${first.detail}.`,
+function warnOfUnseenForms<R>({ forms, allows, streams }: BodySettings<R>): void {
+  const unseen = [FORM_TYPE, MULTIPART_TYPE].filter((type) => allows(type) || streams(type));
+  if (forms || unseen.length === 0) return;
+  warn(
+    `${OWNER} lets ${unseen.join(' and ')} in, and its schema will not see those fields. Set forms: true, and for multipart mount it after multer.`,
   );
-  return new SchemaError(message + count, faults.slice(0, MAX_FAULTS));
 }

@@ -1,17 +1,59 @@
 import { constants } from 'node:buffer';
-import type { JsonLimits } from '../../codec/json-hazards.js';
+import { FORM_TYPE, type FormLimits, MAX_FIELDS } from '../../codec/form.js';
+import { type JsonLimits, numbersFor, UNSAFE_INTEGERS, type UnsafeIntegers } from '../../codec/json-hazards.js';
 import { TYPE_PATTERN, typeMatcher } from '../../codec/media-type.js';
+import type { Awaitable } from '../../core/async.js';
 import { is, optionError, type Rules } from '../../core/options.js';
 import type { AjvOption } from '../../validation/compile-schema.js';
 import { SCHEMA_RULE, type Schema } from '../../validation/schema.js';
 import type { Rejecting } from '../binding.js';
+import { SKIP_RULE, type Skip } from '../skip.js';
 
-export interface InputOptions<Handler> extends Rejecting<Handler> {
+/** The options that `validateInput` shares with `validateOpenApi`. */
+export interface LimitOptions<R, Handler> extends Rejecting<Handler> {
   /**
    * The limit on a body, both as it is sent and once it is decompressed.
    * @default 1_048_576
    */
   maxBodyBytes?: number | undefined;
+  /**
+   * How deep arrays and objects may nest.
+   * @default 256
+   */
+  maxDepth?: number | undefined;
+  /**
+   * How long the whole upload may take.
+   * @default 60_000
+   */
+  bodyTimeoutMs?: number | undefined;
+  /**
+   * The most fields that a form, or a query in the extended format, may have.
+   * @default 1000
+   */
+  maxFields?: number | undefined;
+  /**
+   * What to do with an integer that a JavaScript number cannot hold: refuse it, round it, or give it as a bigint or a string.
+   * @default 'reject'
+   */
+  unsafeIntegers?: UnsafeIntegers | undefined;
+  /**
+   * Keeps the body's bytes as `rawBody`, and for `getRawBody`.
+   * @default false
+   */
+  keepRawBody?: boolean | undefined;
+  /**
+   * Sees the body's bytes before they are parsed, to check a webhook's signature. Unless it gives `true`, the caller gets 401.
+   * @example verify: (bytes, req) => verify(secret, bytes.toString(), req.get('X-Hub-Signature-256'))
+   */
+  verify?: ((bytes: Buffer, request: R) => Awaitable<boolean>) | undefined;
+  /**
+   * Requests to leave alone, such as an upload that its own route reads.
+   * @example skip: { paths: ['/uploads'] }
+   */
+  skip?: Skip<R> | undefined;
+}
+
+export interface InputOptions<R, Handler> extends LimitOptions<R, Handler> {
   /**
    * Media types, or patterns such as `application/*+json`. JSON types are parsed; others arrive as a Buffer.
    * @default ['application/json']
@@ -28,86 +70,101 @@ export interface InputOptions<Handler> extends Rejecting<Handler> {
    */
   validateJson?: boolean | undefined;
   /**
-   * How deep arrays and objects may nest.
-   * @default 256
+   * Also takes a URL-encoded body, or the text fields that multer has left, and coerces them for `schema`.
+   * @default false
    */
-  maxDepth?: number | undefined;
+  forms?: boolean | undefined;
   /**
-   * How long the whole upload may take.
-   * @default 60_000
+   * With `'extended'`, `filter[status]=paid` is an object, and `tags[]=a` and `ids=1,2` are arrays.
+   * @default 'flat'
    */
-  bodyTimeoutMs?: number | undefined;
-  /**
-   * What to do with an integer that would read back with other digits.
-   * @default 'reject'
-   */
-  unsafeIntegers?: 'reject' | 'round' | undefined;
-  /** A JSON Schema or a Standard Schema for the body. */
+  queryFormat?: 'flat' | 'extended' | undefined;
+  /** A JSON Schema or a Standard Schema for the body. `getBody` gives the result with its type. */
   schema?: Schema | undefined;
   /** A schema for the query. Read the result with `getQuery`. */
   querySchema?: Schema | undefined;
   /** A schema for the route parameters. Read the result with `getParams`. */
   paramsSchema?: Schema | undefined;
-  /**
-   * Keeps the body's bytes as `rawBody`, and for `getRawBody`, to check a webhook's signature.
-   * @default false
-   */
-  keepRawBody?: boolean | undefined;
-  /** Replaces `JSON.parse`, to keep large numbers for instance. The text has passed the other JSON checks. */
+  /** Replaces `JSON.parse`. The text has passed every JSON check but the one on numbers. */
   parse?: ((text: string) => unknown) | undefined;
   /** Options for ajv, such as `formats` and `keywords`; or your own instance, which then compiles `schema`. */
   ajv?: AjvOption | undefined;
 }
 
-export interface BodySettings {
+export interface BodySettings<R> {
+  /** The middleware's name, for messages. */
+  readonly owner: string;
   readonly maxBodyBytes: number;
   readonly bodyTimeoutMs: number;
   readonly acceptedTypes: readonly string[];
   readonly allows: (essence: string) => boolean;
   readonly streams: (essence: string) => boolean;
   readonly validateJson: boolean;
-  readonly limits: JsonLimits;
+  readonly forms: boolean;
+  readonly limits: JsonLimits & FormLimits;
   readonly keepRawBody: boolean;
   readonly parse: ((text: string) => unknown) | undefined;
+  readonly verify: LimitOptions<R, unknown>['verify'];
 }
 
 const types = is.listOf(
   is.matching('a media type such as "text/csv" or "application/*+json", with no parameters', TYPE_PATTERN),
 );
 
-export const INPUT_RULES: Rules<InputOptions<unknown>> = {
+export const LIMIT_RULES: Rules<LimitOptions<unknown, unknown>> = {
   maxBodyBytes: is.integer(0, constants.MAX_LENGTH),
-  allowedContentTypes: types,
-  streamContentTypes: types,
-  validateJson: is.boolean,
   // Schemas and JSON.stringify recurse, and must not run out of stack on a body that passed.
   maxDepth: is.integer(1, 2000),
+  maxFields: is.count,
   bodyTimeoutMs: is.timeout,
-  unsafeIntegers: is.oneOf('reject', 'round'),
-  schema: SCHEMA_RULE,
-  querySchema: SCHEMA_RULE,
-  paramsSchema: SCHEMA_RULE,
+  unsafeIntegers: is.oneOf(...UNSAFE_INTEGERS),
   keepRawBody: is.boolean,
-  parse: is.function,
-  ajv: is.object,
+  verify: is.function,
+  skip: SKIP_RULE,
   onReject: is.function,
 };
 
-export function resolveBodySettings(options: InputOptions<unknown>): BodySettings {
-  const { allowedContentTypes = ['application/json'], streamContentTypes = [], validateJson = true, parse } = options;
-  if (!validateJson && (options.schema !== undefined || parse !== undefined)) {
-    throw optionError('validateInput', 'schema and parse need the body to be parsed, so validateJson cannot be false.');
-  }
-  const numbers = parse !== undefined ? 'any' : options.unsafeIntegers === 'round' ? 'finite' : 'exact';
+export const INPUT_RULES: Rules<InputOptions<unknown, unknown>> = {
+  ...LIMIT_RULES,
+  allowedContentTypes: types,
+  streamContentTypes: types,
+  validateJson: is.boolean,
+  forms: is.boolean,
+  queryFormat: is.oneOf('flat', 'extended'),
+  schema: SCHEMA_RULE,
+  querySchema: SCHEMA_RULE,
+  paramsSchema: SCHEMA_RULE,
+  parse: is.function,
+  ajv: is.object,
+};
+
+export function resolveBodySettings<R>(owner: string, options: InputOptions<R, unknown>): BodySettings<R> {
+  const { allowedContentTypes = ['application/json'], streamContentTypes = [] } = options;
+  const { validateJson = true, forms = false, parse, verify } = options;
+  if (!validateJson && (options.schema !== undefined || parse !== undefined))
+    throw optionError(owner, 'schema and parse need the body to be parsed, so validateJson cannot be false.');
+  const allowed = forms ? [...allowedContentTypes, FORM_TYPE] : allowedContentTypes;
+  const numbers = parse === undefined ? numbersFor(options.unsafeIntegers) : 'any';
   return {
+    owner,
     maxBodyBytes: options.maxBodyBytes ?? 1024 * 1024,
     bodyTimeoutMs: options.bodyTimeoutMs ?? 60_000,
-    acceptedTypes: [...new Set([...allowedContentTypes, ...streamContentTypes])],
-    allows: typeMatcher(allowedContentTypes),
+    acceptedTypes: [...new Set([...allowed, ...streamContentTypes])],
+    allows: typeMatcher(allowed),
     streams: typeMatcher(streamContentTypes),
     validateJson,
-    limits: { maxDepth: options.maxDepth ?? 256, numbers },
+    forms,
+    limits: { maxDepth: options.maxDepth ?? 256, maxFields: options.maxFields ?? MAX_FIELDS, numbers },
     keepRawBody: options.keepRawBody ?? false,
     parse,
+    verify,
   };
+}
+
+export function largeIntegersOf({
+  unsafeIntegers,
+}: {
+  unsafeIntegers?: UnsafeIntegers | undefined;
+}): 'bigint' | 'string' | undefined {
+  return unsafeIntegers === 'bigint' || unsafeIntegers === 'string' ? unsafeIntegers : undefined;
 }

@@ -1,0 +1,37 @@
+// Compiled, not run.
+import { Type } from '@sinclair/typebox';
+import type { JSONSchemaType } from 'ajv';
+import type { Request } from 'express';
+import { getBody, getParams, getQuery, validateInput } from 'gatepack/express';
+import * as koa from 'gatepack/koa';
+import type { Context } from 'koa';
+import * as v from 'valibot';
+import { expectTypeOf } from 'vitest';
+import { z } from 'zod';
+
+declare const [req, ctx]: [Request, Context];
+type Order = { qty: number };
+
+const fromZod = z.object({ qty: z.string().transform(Number) });
+const fromValibot = v.object({ qty: v.number() });
+const fromTypeBox = Type.Object({ qty: Type.Integer() });
+const fromAjv: JSONSchemaType<Order> = { type: 'object', properties: { qty: { type: 'integer' } }, required: ['qty'] };
+const plain = { type: 'object' };
+for (const schema of [fromZod, fromValibot, fromTypeBox, fromAjv, plain]) validateInput({ schema });
+
+expectTypeOf(getBody(req, fromZod)).toEqualTypeOf<Order>();
+expectTypeOf(getBody(req, fromValibot)).toEqualTypeOf<Order>();
+expectTypeOf(getBody(req, fromTypeBox)).toEqualTypeOf<Order>();
+expectTypeOf(getBody(req, fromAjv)).toEqualTypeOf<Order>();
+expectTypeOf(koa.getBody(ctx, fromTypeBox)).toEqualTypeOf<Order>();
+expectTypeOf(getQuery(req, fromTypeBox)).toEqualTypeOf<Order>();
+expectTypeOf(getParams(req, fromAjv)).toEqualTypeOf<Order>();
+expectTypeOf(getBody(req)).toBeUnknown();
+expectTypeOf(getBody(req, plain)).toBeUnknown();
+expectTypeOf(getBody(req, { type: 'string' })).not.toBeAny();
+expectTypeOf(getBody<Order>(req, plain)).toEqualTypeOf<Order>();
+expectTypeOf(getQuery(req)).toEqualTypeOf<Record<string, unknown>>();
+expectTypeOf(getQuery<Order>(req)).toEqualTypeOf<Order>();
+
+validateInput({ verify: async (bytes, request) => bytes.length > 0 && request.get('X-Signature') === 'a' });
+koa.validateInput({ skip: (context) => context.path === '/upload' });
