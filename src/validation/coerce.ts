@@ -12,8 +12,6 @@ export interface TextRules {
   readonly commas?: boolean;
   /** Whether a list of one is taken for its item, where the schema wants no list. */
   readonly unwrap?: boolean;
-  /** Whether an integer past 2^53 becomes a bigint. Otherwise one that would be rounded stays text. */
-  readonly bigInts?: boolean;
 }
 
 interface Reading {
@@ -34,11 +32,14 @@ export class Coercion {
   /** Whether the value may hold a bigint. */
   madeBigInt = false;
   readonly #rules: TextRules;
+  readonly #bigInts: boolean;
   /** Each branch of a union reads the same fields again, which in a recursive schema would take exponential time. */
   #done: Map<object, Map<Shape, unknown>> | undefined;
 
-  constructor(rules: TextRules) {
+  /** Without `bigInts`, an integer that would be rounded stays text. */
+  constructor(rules: TextRules, bigInts: boolean) {
     this.#rules = rules;
+    this.#bigInts = bigInts;
   }
 
   /** `isTop` is for the object that holds all the fields, which is never a list. */
@@ -93,7 +94,7 @@ export class Coercion {
     if (type === 'boolean') return text === 'true' || text === 'false' ? [text === 'true'] : [];
     if (type === 'null') return text === '' || text === 'null' ? [null] : [];
     if (type !== 'number') return [];
-    const digits = this.#rules.bigInts ? /^\+?(-?\d{16,300})(?:\.0+)?$/.exec(text.trim())?.[1] : undefined;
+    const digits = this.#bigInts ? /^\+?(-?\d{16,300})(?:\.0+)?$/.exec(text.trim())?.[1] : undefined;
     if (digits === undefined || Number.isSafeInteger(Number(digits))) return whyNoNumber(text) ? [] : [Number(text)];
     this.madeBigInt = true;
     return [BigInt(digits)];

@@ -41,6 +41,7 @@ function faultsOfError({
   const unexpected = params.additionalProperty ?? params.unevaluatedProperty;
   if (params.missingProperty !== undefined) return at(params.missingProperty, 'is required');
   if (unexpected !== undefined) return at(unexpected, 'is not allowed');
+  if (keyword === 'false schema') return [{ pointer: instancePath, detail: 'is not allowed' }];
   if (propertyName !== undefined) return at(propertyName, `has a name that ${message}`);
   // Each of these two only sums up errors that are listed themselves.
   if (keyword === 'propertyNames' || keyword === 'if') return [];

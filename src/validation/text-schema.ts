@@ -9,31 +9,27 @@ import { type Checked, isStandard, type Schema, type SchemaCheck, type StandardS
 import { SchemaTree } from './schema-tree.js';
 import { Shape } from './shape.js';
 
-export interface TextOptions extends Omit<TextRules, 'bigInts'> {
-  /** The form for an integer past 2^53. With none, one that would be rounded is refused. */
-  readonly largeIntegers: 'bigint' | 'string' | undefined;
-}
+/** The form for an integer past 2^53. With none, one that would be rounded is refused. */
+export type LargeIntegers = 'bigint' | 'string' | undefined;
 
 /** Checks input in which every value arrives as text. It coerces first, and then validates with no further change. */
 export class TextSchema {
   readonly shape: Shape;
   readonly #validate: SchemaCheck;
   readonly #rules: TextRules;
-  readonly #largeIntegers: TextOptions['largeIntegers'];
 
-  constructor(schema: Schema, validate: SchemaCheck, ajv: AjvOption | undefined, options: TextOptions) {
+  constructor(schema: Schema, validate: SchemaCheck, ajv: AjvOption | undefined, rules: TextRules = {}) {
     const standard = isStandard(schema);
     this.shape = new Shape(standard ? new SchemaTree(describe(schema)) : new SchemaTree(schema, optionsOf(ajv)));
     this.#validate = validate;
-    this.#largeIntegers = options.largeIntegers;
     // A Standard Schema fills in its own defaults, which may be functions.
-    this.#rules = { ...options, defaults: options.defaults && !standard, bigInts: options.largeIntegers !== undefined };
+    this.#rules = { ...rules, defaults: rules.defaults && !standard };
   }
 
-  check(fields: object): MaybePromise<Checked> {
-    const coercion = new Coercion(this.#rules);
-    const read = coercion.read(fields, this.shape, true);
-    const value = coercion.madeBigInt ? presentIntegers(read, this.#largeIntegers ?? 'bigint') : read;
+  check(given: unknown, largeIntegers?: LargeIntegers): MaybePromise<Checked> {
+    const coercion = new Coercion(this.#rules, largeIntegers !== undefined);
+    const read = coercion.read(given, this.shape, true);
+    const value = coercion.madeBigInt ? presentIntegers(read, largeIntegers ?? 'bigint') : read;
     return andThen(this.#validate(value), (result) =>
       result.faults === undefined ? result : { faults: result.faults.map((fault) => explained(fault, value)) },
     );

@@ -3,9 +3,10 @@ import { andThen, type MaybePromise } from '../../core/async.js';
 import type { SchemaFault } from '../../core/errors.js';
 import { checkOptions, optionError } from '../../core/options.js';
 import { warn } from '../../core/report.js';
+import type { TextRules } from '../../validation/coerce.js';
 import { compileSchema, isInstance } from '../../validation/compile-schema.js';
 import { type Checked, isStandard, type SchemaCheck } from '../../validation/schema.js';
-import { type TextOptions, TextSchema } from '../../validation/text-schema.js';
+import { TextSchema } from '../../validation/text-schema.js';
 import type { Binding, Gate } from '../binding.js';
 import { compileSkip } from '../skip.js';
 import { type RequestState, stateOf } from '../state.js';
@@ -50,9 +51,7 @@ function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): P
   const { schema, ajv, forms } = options;
   const check: SchemaCheck =
     schema === undefined ? (value) => ({ value }) : compileSchema(OWNER, 'schema', schema, ajv);
-  const form = forms
-    ? new TextSchema(schema ?? true, check, ajv, { largeIntegers: largeIntegersOf(options) })
-    : undefined;
+  const form = forms ? new TextSchema(schema ?? true, check, ajv) : undefined;
   let mayWarn = forms && schema !== undefined;
   return (request, state, kind) => {
     const given = binding.body(request);
@@ -70,13 +69,16 @@ function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): P
       if (state.body === undefined || state.body.value !== given) state.body = { schema: undefined, value: given };
       return undefined;
     }
-    return andThen(kind === 'fields' && form ? form.check(given as object) : check(given), (result: Checked) => {
-      if (result.faults !== undefined)
-        return kind === 'absent' ? [{ pointer: '', detail: 'is required' }] : result.faults;
-      if (result.value !== given) binding.setBody(request, result.value);
-      state.body = { schema, value: result.value };
-      return undefined;
-    });
+    return andThen(
+      kind === 'fields' && form ? form.check(given, largeIntegersOf(options)) : check(given),
+      (result: Checked) => {
+        if (result.faults !== undefined)
+          return kind === 'absent' ? [{ pointer: '', detail: 'is required' }] : result.faults;
+        if (result.value !== given) binding.setBody(request, result.value);
+        state.body = { schema, value: result.value };
+        return undefined;
+      },
+    );
   };
 }
 
@@ -103,7 +105,7 @@ function queryCheck<R>(
   };
 }
 
-function textPart<R>(name: 'query' | 'params', options: InputOptions<R, unknown>, rules: Partial<TextOptions>) {
+function textPart<R>(name: 'query' | 'params', options: InputOptions<R, unknown>, rules: TextRules) {
   const schema = options[`${name}Schema`];
   if (schema === undefined) return undefined;
   // The app's own instance is for the body alone.
@@ -112,10 +114,9 @@ function textPart<R>(name: 'query' | 'params', options: InputOptions<R, unknown>
   const text = new TextSchema(schema, validate, ajv, {
     ...rules,
     defaults: true,
-    largeIntegers: largeIntegersOf(options),
   });
   const check = (fields: object, state: RequestState) =>
-    andThen(text.check(fields), (result): Faults => {
+    andThen(text.check(fields, largeIntegersOf(options)), (result): Faults => {
       if (result.faults !== undefined) return result.faults.map((fault) => ({ ...fault, in: name }));
       state[name] = { schema, value: result.value };
       return undefined;
