@@ -27,6 +27,7 @@ export {
   InputError,
   KeyError,
   LimitError,
+  PathError,
   SchemaError,
   type SchemaFault,
   SetupError,

@@ -8,23 +8,10 @@ import { PostgresKeyStore } from 'gatepack/postgres';
 import Koa from 'koa';
 import Opossum from 'opossum';
 import pg from 'pg';
+import { schema } from '../support/order-schema.js';
 import { compete, listen } from '../support/processes.js';
 
 const [framework, form, databaseUrl] = process.argv.slice(2);
-
-const object = (properties) => ({
-  type: 'object',
-  properties,
-  required: Object.keys(properties),
-  additionalProperties: false,
-});
-const text = { type: 'string', maxLength: 200 };
-const item = object({ sku: text, title: text, quantity: { type: 'integer', minimum: 1 }, price: { type: 'number' } });
-const schema = object({
-  customer: object({ name: text, email: text, city: text }),
-  note: text,
-  items: { type: 'array', items: item },
-});
 
 // With a database URL as a third argument, the keys are in PostgreSQL, behind the cache.
 const pool = databaseUrl && new pg.Pool({ connectionString: databaseUrl });

@@ -15,9 +15,9 @@ export const ORDER = JSON.stringify({
 });
 
 /** Posts orders to a contender for a while, and returns how many it took. Any answer but 201 is an error. */
-export async function postOrders({ hello: { port, key } }, ms) {
+export async function postOrders({ hello: { port, key, path = '/orders' } }, ms) {
   const request = Buffer.from(
-    `POST /orders HTTP/1.1\r\nHost: localhost\r\nX-API-Key: ${key}\r\nContent-Type: application/json\r\n` +
+    `POST ${path} HTTP/1.1\r\nHost: localhost\r\nX-API-Key: ${key}\r\nContent-Type: application/json\r\n` +
       `Content-Length: ${ORDER.length}\r\n\r\n${ORDER}`,
   );
   const until = performance.now() + ms;

@@ -6,6 +6,7 @@ import type { BreakerOptions } from '../resilience/breaker/options.js';
 import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import type { InputOptions } from '../server/validate-input/options.js';
+import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { applyEnvironment } from './environment.js';
 import { readConfigFile } from './file.js';
 import { LAYOUT } from './layout.js';
@@ -14,6 +15,7 @@ import { buildOptions, mergeTrees, readTree, type Tree } from './tree.js';
 /** Options that are ready for the functions of the same names. */
 export interface Config {
   validation: Omit<InputOptions<never, never>, 'verify' | 'skip'>;
+  openapi?: Omit<OpenApiOptions<never, never, never>, 'verify' | 'skip'> | undefined;
   rateLimit?: RateOptions<unknown, never> | undefined;
   concurrencyLimit?: ConcurrencyOptions<unknown, never> | undefined;
   /** Each has its `name`. */

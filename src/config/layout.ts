@@ -179,19 +179,29 @@ const clientFields = {
   ),
 };
 
+const bodyLimits = {
+  maxBody: size,
+  maxDepth: whole(1, 2000),
+  maxFields: count,
+  bodyTimeout: timeout,
+  unsafeIntegers: oneOf(...UNSAFE_INTEGERS),
+  keepRawBody: boolean,
+};
+
 export const LAYOUT = group({
   validation: group({
-    maxBody: size,
+    ...bodyLimits,
     allowedContentTypes: mediaTypes,
     streamContentTypes: mediaTypes,
     validateJson: boolean,
-    maxDepth: whole(1, 2000),
-    bodyTimeout: timeout,
-    maxFields: count,
     forms: boolean,
     queryFormat: oneOf('flat', 'extended'),
-    unsafeIntegers: oneOf(...UNSAFE_INTEGERS),
-    keepRawBody: boolean,
+  }),
+  openapi: group({
+    ...bodyLimits,
+    unknownPaths: oneOf('pass', 'reject'),
+    basePath: textThat(is.path),
+    responses: oneOf('report', 'reject', false),
   }),
   rateLimit: group({
     limit: needed(whole(0)),

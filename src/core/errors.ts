@@ -60,7 +60,7 @@ export function retryHeaders(ms: number): Record<string, string> {
 
 /** A mistake in the app's own code: a bad option, or middlewares in the wrong order. */
 export class SetupError extends GatepackError<
-  'invalid_option' | 'invalid_setup' | 'invalid_config' | 'header_missing' | 'client_closed'
+  'invalid_option' | 'invalid_setup' | 'invalid_config' | 'invalid_document' | 'header_missing' | 'client_closed'
 > {
   override name = 'SetupError';
 
@@ -129,6 +129,17 @@ export class KeyError extends GatepackError<keyof typeof KEY_STATUS> {
   }
 }
 
+const PATH_STATUS = { path_ambiguous: 400, path_not_found: 404, method_not_allowed: 405 };
+
+/** 400, 404 or 405: the request is for nothing that the API has. */
+export class PathError extends GatepackError<keyof typeof PATH_STATUS> {
+  override name = 'PathError';
+
+  constructor(code: PathError['code'], message: string, headers?: Record<string, string>) {
+    super(code, message, { status: PATH_STATUS[code], headers, trace: false });
+  }
+}
+
 const INPUT_STATUS = {
   invalid_json: 400,
   invalid_form: 400,
@@ -172,7 +183,7 @@ export interface SchemaFault {
   pointer: string;
   detail: string;
   /** Absent for a fault in the body. */
-  in?: 'query' | 'params';
+  in?: 'query' | 'params' | 'headers' | 'cookies';
 }
 
 /** 422: the input was read, and breaks its schema. */

@@ -1,9 +1,11 @@
-import type { ErrorRequestHandler, Request } from 'express';
+import type { ErrorRequestHandler, Request, RequestHandler } from 'express';
 import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
+import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
+import { withAuthGate } from '../server/auth/auth-gates.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
@@ -15,28 +17,34 @@ import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
+import { openApiGate } from '../server/validate-openapi/gate.js';
+import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
 import { type Fallback, guardMiddleware, offerToGuards } from './guard.js';
 import { reshape } from './reshape.js';
+import { toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
+export type { Operation } from '../server/state.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Request, RejectHandler>;
+export type ValidateOpenApiOptions = OpenApiOptions<Request, RejectHandler, RequestHandler>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Express.Request>;
-export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getRawBody } = accessors;
+export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getOperation, getRawBody } =
+  accessors;
 
 /**
  * Lets in callers with a good API key, and sets `req.tenant` and `req.apiKey`.
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
 export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return toMiddleware(apiKeyGate<Request>(binding, store, options), options.onReject);
+  return withAuthGate(apiKeyGate<Request>(binding, store, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
 /**
@@ -44,7 +52,7 @@ export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): M
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
 export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return toMiddleware(jwtGate<Request>(binding, options), options.onReject);
+  return withAuthGate(jwtGate<Request>(binding, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
 /** Lets in callers who hold all of these permissions. */
@@ -74,6 +82,14 @@ export function requireTenant(match: TenantMatch<Request>): Middleware {
  */
 export function validateInput(options: ValidateInputOptions = {}): Middleware {
   return toMiddleware(inputGate<Request>(binding, options), options.onReject);
+}
+
+/**
+ * Checks every request against an OpenAPI document: its security, its parameters and its body.
+ * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security: { key: apiKeyAuth(store) } }));
+ */
+export function validateOpenApi(api: OpenApi, options: ValidateOpenApiOptions = {}): Middleware {
+  return toMiddleware(openApiGate<Request, RequestHandler>(binding, api, options, toSchemeCheck), options.onReject);
 }
 
 /**

@@ -63,6 +63,14 @@ export function toMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Mid
   };
 }
 
+/** For a gate that reads the body. */
+export function toBodyMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
+  return toMiddleware((ctx) => {
+    if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
+    return gate(ctx);
+  }, onReject);
+}
+
 function follow(verdict: Verdict, ctx: Context, next: Next, onReject?: RejectHandler): Promise<void> {
   return verdict === undefined ? next() : refuse(ctx, verdict, onReject);
 }
@@ -103,7 +111,7 @@ export async function answerWith(
 }
 
 /** Stands in for `ctx.onerror`. Koa reports the socket error of a client that leaves mid-upload as the app's. */
-export function onErrorUnlessAbandoned(this: Context, error: Error): void {
+function onErrorUnlessAbandoned(this: Context, error: Error): void {
   if (error == null || (!this.req.complete && error === this.req.socket.errored)) return;
   this.app.context.onerror.call(this, error);
 }

@@ -1,9 +1,11 @@
 import type { Context } from 'koa';
 import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
+import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
+import { withAuthGate } from '../server/auth/auth-gates.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
@@ -16,34 +18,33 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { stateOf } from '../server/state.js';
 import { inputGate } from '../server/validate-input/gate.js';
 import type { InputOptions } from '../server/validate-input/options.js';
-import {
-  binding,
-  type Middleware,
-  onErrorUnlessAbandoned,
-  type RejectHandler,
-  setProblem,
-  toMiddleware,
-} from './binding.js';
+import { openApiGate } from '../server/validate-openapi/gate.js';
+import type { OpenApiOptions } from '../server/validate-openapi/options.js';
+import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
 import { type Fallback, guardMiddleware } from './guard.js';
+import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
+export type { Operation } from '../server/state.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Context, RejectHandler>;
+export type ValidateOpenApiOptions = OpenApiOptions<Context, RejectHandler, AuthMiddleware>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Pick<Context, 'req' | 'res'>>;
-export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getRawBody } = accessors;
+export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getOperation, getRawBody } =
+  accessors;
 
 /**
  * Lets in callers with a good API key, and sets `ctx.state.tenant` and `ctx.state.apiKey`.
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
 export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return toMiddleware(apiKeyGate(binding, store, options), options.onReject);
+  return withAuthGate(apiKeyGate(binding, store, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
 /**
@@ -51,7 +52,7 @@ export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): M
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
 export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return toMiddleware(jwtGate(binding, options), options.onReject);
+  return withAuthGate(jwtGate(binding, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
 /** Lets in callers who hold all of these permissions. */
@@ -80,11 +81,15 @@ export function requireTenant(match: TenantMatch<Context>): Middleware {
  * @example router.post('/orders', validateInput({ schema }), createOrder);
  */
 export function validateInput(options: ValidateInputOptions = {}): Middleware {
-  const gate = inputGate<Context>(binding, options);
-  return toMiddleware((ctx) => {
-    if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
-    return gate(ctx);
-  }, options.onReject);
+  return toBodyMiddleware(inputGate<Context>(binding, options), options.onReject);
+}
+
+/**
+ * Checks every request against an OpenAPI document: its security, its parameters and its body.
+ * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security: { key: apiKeyAuth(store) } }));
+ */
+export function validateOpenApi(api: OpenApi, options: ValidateOpenApiOptions = {}): Middleware {
+  return toBodyMiddleware(openApiGate<Context, AuthMiddleware>(binding, api, options, toSchemeCheck), options.onReject);
 }
 
 /**

@@ -7,7 +7,8 @@ import type { Schema, StandardSchema } from '../validation/schema.js';
 import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
 import { signalOf } from './http/lifecycle.js';
-import { stateOf } from './state.js';
+import { unknownPath } from './http/routing.js';
+import { type Operation, stateOf } from './state.js';
 
 /** Reads a part of a request. It throws a set-up error if the schema that it is given did not check this request. */
 export interface ValidatedReader<R, Untyped> {
@@ -43,6 +44,11 @@ export interface Accessors<R> {
    * @example const { id } = getParams(req, paramsSchema);
    */
   getParams: ValidatedReader<R, Record<string, unknown>>;
+  /**
+   * The operation that `validateOpenApi` matched, with its parameters. For a path that the document lacks, it throws a 404.
+   * @example const { id, params, query } = getOperation(req);
+   */
+  getOperation(request: R): Operation;
   /** The body's bytes, after decompression and before any decoding, behind `validateInput({ keepRawBody: true })`. */
   getRawBody(request: R): Buffer;
 }
@@ -70,7 +76,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     },
     setTenant(request, init) {
       const tenant = createTenant(init);
-      Object.assign(state(request), { tenant, claims: undefined });
+      Object.assign(state(request), { tenant, claims: undefined, apiKey: undefined });
       binding.setCaller(request, tenant, undefined);
       return tenant;
     },
@@ -79,6 +85,13 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     getBody: validated('getBody', 'body', 'schema'),
     getQuery: validated('getQuery', 'query', 'querySchema'),
     getParams: validated('getParams', 'params', 'paramsSchema'),
+    getOperation(request) {
+      const { operation } = state(request);
+      if (operation) return operation;
+      throw operation === null
+        ? unknownPath()
+        : missingMiddleware('getOperation', 'validateOpenApi, with no skip for this path,');
+    },
     getRawBody(request) {
       const { bytes } = state(request);
       if (bytes === undefined) throw missingMiddleware('getRawBody', 'validateInput({ keepRawBody: true })');

@@ -21,7 +21,7 @@ export interface Binding<R> {
   body(request: R): unknown;
   setBody(request: R, body: unknown): void;
   setRawBody(request: R, bytes: Buffer): void;
-  setCaller(request: R, tenant: Tenant, apiKey: ApiKey | undefined): void;
+  setCaller(request: R, tenant: Tenant | undefined, apiKey: ApiKey | undefined): void;
   /** The app's own place for errors that are not thrown, if it has one. */
   errorListener(request: R): ErrorListener | undefined;
 }

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Claims } from '../auth/jwt/claims.js';
+import type { ApiKey } from '../auth/keys/record.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import type { RequestContext, Tenant } from '../core/context.js';
 
@@ -12,6 +13,9 @@ export class RequestState implements RequestContext {
   /** The truth about the caller. `req.tenant` is only a copy, which other libraries also write to. */
   tenant: Tenant | undefined;
   claims: Claims | undefined;
+  apiKey: ApiKey | undefined;
+  /** Set while several kinds of credentials are tried, when the lack of one kind is not yet a failure. */
+  tryingAlternatives = false;
   /** The challenges of the optional auth middlewares that found no credentials. */
   challenge: string | undefined;
 
@@ -24,6 +28,8 @@ export class RequestState implements RequestContext {
   body: Validated | undefined;
   query: Validated | undefined;
   params: Validated | undefined;
+  /** What `validateOpenApi` found: `null` for a request that its document does not describe. */
+  operation: Operation | null | undefined;
 
   /** What the limiters that the request has passed have counted. */
   charges: Charge[] | undefined;
@@ -37,6 +43,21 @@ export class RequestState implements RequestContext {
   onEscapedError: ((error: unknown) => void) | undefined;
   controller: AbortController | undefined;
   abortReason: Error | undefined;
+}
+
+/** The operation of an OpenAPI document that a request is for, with its parameters decoded and coerced. */
+export interface Operation {
+  /** Its `operationId`, or else its method and path, as in `GET /orders/{id}`. */
+  readonly id: string;
+  /** In upper case. It is `GET` for a HEAD request that GET serves. */
+  readonly method: string;
+  /** As the document has it, such as `/orders/{id}`. */
+  readonly path: string;
+  readonly params: Record<string, unknown>;
+  readonly query: Record<string, unknown>;
+  /** By their names in lower case. */
+  readonly headers: Record<string, unknown>;
+  readonly cookies: Record<string, unknown>;
 }
 
 export interface Charge {

@@ -31,8 +31,18 @@ export class Shape {
     return shape;
   }
 
+  /** The shape of a property, for an object that is no union. */
+  property(name: string): Shape {
+    return (this.branches[0] as Branch).property(name);
+  }
+
   allows(type: JsonType): boolean {
     return this.branches.some((branch) => branch.types?.includes(type));
+  }
+
+  /** Whether it is an object that asks for properties beyond those that it names, or that names none. */
+  get isOpenObject(): boolean {
+    return this.branches.some((branch) => branch.isOpenObject);
   }
 
   /** Whether the schema has a property of this name, or a pattern for it. */
@@ -72,6 +82,14 @@ export class Branch {
 
   declares(name: string): boolean {
     return this.names.has(name) || this.#patterns.some(({ pattern }) => pattern.test(name));
+  }
+
+  get isOpenObject(): boolean {
+    const names = this.names.size + this.#patterns.length;
+    return (
+      this.#nodes.some(({ schema }) => schema.additionalProperties) ||
+      (names === 0 && this.types?.includes('object') === true)
+    );
   }
 
   /** The properties that have a default, with their defaults. */

@@ -4,6 +4,7 @@ import { dirname, join } from 'node:path';
 import * as core from 'gatepack';
 import * as client from 'gatepack/client';
 import * as express from 'gatepack/express';
+import { loadOpenApi } from 'gatepack/openapi';
 import { instrument } from 'gatepack/opentelemetry';
 import { PostgresKeyStore } from 'gatepack/postgres';
 import { collectMetrics } from 'gatepack/prometheus';
@@ -37,6 +38,7 @@ const withClient =
 /** Each of these refuses an unknown option by listing the known ones. */
 const TAKERS = {
   apiKeyAuth: () => express.apiKeyAuth(store, probe),
+  validateOpenApi: async () => express.validateOpenApi(await loadOpenApi({ openapi: '3.1.0' }), probe),
   circuitBreaker: () => express.circuitBreaker(new core.CircuitBreaker(), probe),
   ...Object.fromEntries(
     [
@@ -87,7 +89,7 @@ for (const [name, take] of Object.entries(TAKERS)) {
   options[name] = /The options are: (.*)\.$/.exec(message)[1].split(', ').sort();
 }
 
-/** The codes in the types of the error classes, and the one that only the admin routes use. */
+/** The codes in the types of the error classes, and those that have no class. */
 const codes = ['core/errors', 'client/errors', 'client/status-error', 'client/response']
   .flatMap((path) =>
     read(`dist/${path}.d.ts`).match(
@@ -96,7 +98,7 @@ const codes = ['core/errors', 'client/errors', 'client/status-error', 'client/re
   )
   .map((code) => code.trim())
   .filter((code) => code !== 'status' && code !== 'attempts')
-  .concat('breaker_not_found')
+  .concat('breaker_not_found', 'response_invalid')
   .sort();
 
 async function exportsOf(target) {
@@ -173,6 +175,7 @@ test('no entry point loads a package that it does not need', () => {
     '.': '',
     './express': '',
     './koa': '',
+    './openapi': '',
     './client': 'lru-cache undici',
     './sqlite': '',
     './postgres': '',

@@ -88,6 +88,7 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
       return publishAuthResult('api_key', state, verdict);
     }
     state.tenant = verdict.tenant;
+    state.apiKey = verdict.apiKey;
     binding.setCaller(request, verdict.tenant, verdict.apiKey);
     markUsed(store, verdict.apiKey.id);
     return publishAuthResult('api_key', state);

@@ -4,7 +4,8 @@ import { hasPermission } from '../../auth/permissions.js';
 import { ForbiddenError, SetupError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, isObject, optionError } from '../../core/options.js';
 import { quote } from '../../core/text.js';
-import type { Binding, Gate } from '../binding.js';
+import type { Binding, Gate, Verdict } from '../binding.js';
+import type { RequestState } from '../state.js';
 import { stateOf } from '../state.js';
 import { unauthenticated } from './credentials.js';
 
@@ -28,22 +29,26 @@ export function permissionGate<R>(
   for (const permission of named)
     checkValue(owner, 'each argument', permission, { ...PERMISSION_RULE, required: true });
   if (named.length === 0) throw optionError(owner, 'name at least one permission.');
+  return (request) => permissionRefusal(stateOf(binding.req(request)), named, needs);
+}
+
+export function permissionRefusal(
+  { tenant, claims, challenge = ANY_CHALLENGE }: Partial<Pick<RequestState, 'tenant' | 'claims' | 'challenge'>>,
+  named: readonly string[],
+  needs: 'all' | 'any' = 'all',
+): Verdict {
+  if (tenant === undefined) return unauthenticated(challenge);
+  const lacking = named.filter((permission) => !hasPermission(tenant, permission));
+  if (needs === 'all' ? lacking.length === 0 : lacking.length < named.length) return undefined;
+  const list = lacking.map((permission) => quote(permission)).join(needs === 'all' ? ' and ' : ' or ');
   // A challenge cannot say "or", and any one of the permissions would do.
   const scope = (needs === 'all' ? named : named.slice(0, 1)).join(' ');
   const scopeChallenge = `${BEARER_CHALLENGE}, error="insufficient_scope"${/^[ !#-[\]-~]+$/.test(scope) ? `, scope="${scope}"` : ''}`;
-
-  return (request) => {
-    const { tenant, claims, challenge = ANY_CHALLENGE } = stateOf(binding.req(request));
-    if (tenant === undefined) return unauthenticated(challenge);
-    const lacking = named.filter((permission) => !hasPermission(tenant, permission));
-    if (needs === 'all' ? lacking.length === 0 : lacking.length < named.length) return undefined;
-    const list = lacking.map((permission) => quote(permission)).join(needs === 'all' ? ' and ' : ' or ');
-    return new ForbiddenError(
-      'permission_denied',
-      `This route needs the permission ${list}.`,
-      claims && { 'WWW-Authenticate': scopeChallenge },
-    );
-  };
+  return new ForbiddenError(
+    'permission_denied',
+    `This route needs the permission ${list}.`,
+    claims && { 'WWW-Authenticate': scopeChallenge },
+  );
 }
 
 export function tenantGate<R>(binding: Binding<R>, match: TenantMatch<R>): Gate<R> {

@@ -77,13 +77,18 @@ export function unauthenticated(challenge: string): AuthError {
   return new AuthError('unauthenticated', 'This route needs credentials, and none were sent.', challenge);
 }
 
+/** Whether a refusal says that no credentials were sent, as against bad ones. */
+export function isMissing(error: GatepackError | undefined): boolean {
+  return error?.code === 'api_key_missing' || error?.code === 'token_missing' || error?.code === 'unauthenticated';
+}
+
 /** Publishes how a check of credentials ended, and passes its verdict on. */
 export function publishAuthResult(
   method: 'api_key' | 'jwt',
   state: RequestState,
   error?: GatepackError,
 ): GatepackError | undefined {
-  if (events.hasSubscribers) {
+  if (events.hasSubscribers && !(state.tryingAlternatives && isMissing(error))) {
     events.publish({ type: 'auth', method, result: error?.code ?? 'ok', tenant: state.tenant });
   }
   return error;

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { ClientGoneError, type GatepackError, LimitError } from '../../core/errors.js';
+import { ClientGoneError, GatepackError, LimitError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
 import type { Verdict } from '../binding.js';
@@ -24,8 +24,12 @@ const STALE_HEADERS = [
 /** nginx's status for a client that left. Only access logs see it. */
 const CLIENT_GONE = 499;
 
+/** The verdict for a request that one of the app's own middlewares has answered. */
+export const ANSWERED = new GatepackError('answered', 'The request has been answered.', { status: 400, trace: false });
+
 /** Marks the request as refused by the pack, then does as {@link beginError}. */
 export function beginRefusal(req: IncomingMessage, res: ServerResponse, error: GatepackError): boolean {
+  if (error === ANSWERED) return false;
   const state = stateOf(req);
   state.refused = true;
   // A request that one limit refuses must not use up the others.

@@ -3,6 +3,7 @@ import { andThen, type MaybePromise } from '../../core/async.js';
 import type { SchemaFault } from '../../core/errors.js';
 import { checkOptions, optionError } from '../../core/options.js';
 import { warn } from '../../core/report.js';
+import { bracketFaults } from '../../validation/brackets.js';
 import type { TextRules } from '../../validation/coerce.js';
 import { compileSchema, isInstance } from '../../validation/compile-schema.js';
 import { type Checked, isStandard, type SchemaCheck } from '../../validation/schema.js';
@@ -12,7 +13,7 @@ import { compileSkip } from '../skip.js';
 import { type RequestState, stateOf } from '../state.js';
 import { type BodyKind, BodyReader } from './body.js';
 import { type BodySettings, INPUT_RULES, type InputOptions, largeIntegersOf, resolveBodySettings } from './options.js';
-import { bracketFaults, urlOf } from './query.js';
+import { urlOf } from './query.js';
 import { catchRefusal, schemaVerdict } from './verdict.js';
 
 type Faults = SchemaFault[] | undefined;

@@ -24,7 +24,7 @@ export type Arrival =
 type Settings = Omit<BodySettings<never>, 'verify'>;
 
 const NOTHING: Arrival = { as: 'nothing' };
-const UNKNOWN_TYPE: MediaType = { essence: 'application/octet-stream', charset: undefined, isJson: false };
+export const UNKNOWN_TYPE: MediaType = { essence: 'application/octet-stream', charset: undefined, isJson: false };
 
 /** Checks a body's type and size, and reads it if nobody has. `parsed` is what the framework holds as the body so far. */
 export function receiveBody(

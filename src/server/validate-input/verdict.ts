@@ -1,5 +1,5 @@
 import type { MaybePromise } from '../../core/async.js';
-import { AuthError, ClientGoneError, InputError, SchemaError, type SchemaFault } from '../../core/errors.js';
+import { AuthError, ClientGoneError, InputError, PathError, SchemaError, type SchemaFault } from '../../core/errors.js';
 import { printable } from '../../core/text.js';
 import { MAX_FAULTS } from '../../validation/schema.js';
 import type { Verdict } from '../binding.js';
@@ -15,7 +15,13 @@ export function catchRefusal(check: () => MaybePromise<Verdict>): MaybePromise<V
 }
 
 function asVerdict(error: unknown): Verdict {
-  if (error instanceof InputError || error instanceof ClientGoneError || error instanceof AuthError) return error;
+  if (
+    error instanceof InputError ||
+    error instanceof ClientGoneError ||
+    error instanceof AuthError ||
+    error instanceof PathError
+  )
+    return error;
   throw error;
 }
 

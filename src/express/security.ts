@@ -1,0 +1,22 @@
+import type { Request, RequestHandler, Response } from 'express';
+import { authGateOf } from '../server/auth/auth-gates.js';
+import type { Gate, Verdict } from '../server/binding.js';
+import { onFinished } from '../server/http/lifecycle.js';
+import { ANSWERED } from '../server/http/refusal.js';
+import { asRefusal, type SchemeCheck } from '../server/validate-openapi/security.js';
+
+export function toSchemeCheck(middleware: RequestHandler): SchemeCheck<Request> {
+  const own = authGateOf<Request>(middleware);
+  return { gate: own ?? asGate(middleware), isForeign: own === undefined };
+}
+
+function asGate(middleware: RequestHandler): Gate<Request> {
+  return (req) =>
+    new Promise<Verdict>((resolve, reject) => {
+      const res = req.res as Response;
+      onFinished(req, res, () => resolve(ANSWERED));
+      Promise.resolve(middleware(req, res, (error?: unknown) => (error ? reject(error) : resolve(undefined)))).catch(
+        reject,
+      );
+    }).catch(asRefusal);
+}

@@ -1,0 +1,178 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import { unescape as decodeLeniently } from 'node:querystring';
+import { cookiePairs } from '../codec/cookies.js';
+import { decodeQueryText, type Field, type FormLimits, nestFields, readQuery, splitFields } from '../codec/form.js';
+import { parseJson } from '../codec/json.js';
+import type { JsonLimits } from '../codec/json-hazards.js';
+import { parseMediaType } from '../codec/media-type.js';
+import { toPointer } from '../codec/place.js';
+import { InputError, type SchemaFault } from '../core/errors.js';
+import { bracketFaults } from '../validation/brackets.js';
+import type { Checked, SchemaCheck } from '../validation/schema.js';
+import type { LargeIntegers, TextSchema } from '../validation/text-schema.js';
+import { SchemaBuilder } from './json-schema.js';
+import type { Place } from './place.js';
+import { MALFORMED, readDeepObject, readFields, readText, type Styled } from './styles.js';
+
+export type Part = 'params' | 'query' | 'headers' | 'cookies';
+
+/** Where a request's parameters are. */
+export interface RawRequest {
+  readonly params: Readonly<Record<string, string>>;
+  /** Without the "?". */
+  readonly query: string;
+  readonly headers: IncomingHttpHeaders;
+}
+
+export interface ReadRules {
+  readonly limits: JsonLimits & FormLimits;
+  readonly largeIntegers: LargeIntegers;
+}
+
+interface Parameter extends Styled {
+  readonly place: Place;
+  /** Set if the value is JSON, which is parsed and not coerced. */
+  readonly checkJson: SchemaCheck | undefined;
+}
+
+/** The parameters of one part of an operation's requests. */
+export class ParameterSet {
+  readonly #part: Part;
+  readonly #parameters: readonly Parameter[];
+  readonly #schema: TextSchema;
+  readonly #hasOldLabels: boolean;
+
+  constructor(part: Part, places: readonly Place[], version: string, owner: Place) {
+    const nameOf = ({ fields }: Place) => (part === 'headers' ? `${fields.name}`.toLowerCase() : `${fields.name}`);
+    const builder = new SchemaBuilder(version, 'request');
+    const properties = places.map((place) => [nameOf(place), isJson(place) || builder.convert(schemaOf(place))]);
+    const required = places.filter(({ fields }) => fields.required === true).map(nameOf);
+    this.#part = part;
+    this.#hasOldLabels = /^3(?:\.0(?:\.[0-3])?|\.1(?:\.0)?)?$/.test(version);
+    this.#schema = builder.compileForText({ properties: Object.fromEntries(properties), required }, owner, {
+      defaults: true,
+    });
+    this.#parameters = places.map((place) => {
+      const name = nameOf(place);
+      const style = `${place.fields.style ?? (part === 'params' || part === 'headers' ? 'simple' : 'form')}`;
+      const own = new SchemaBuilder(version, 'request');
+      return {
+        name,
+        place,
+        style,
+        explode: (place.fields.explode ?? (style === 'form' || style === 'cookie')) === true,
+        shape: this.#schema.shape.property(name),
+        decode: style === 'cookie' ? String : DECODERS[part],
+        checkJson: isJson(place) ? own.compile(own.convert(schemaOf(place)), place) : undefined,
+      };
+    });
+  }
+
+  read(request: RawRequest, rules: ReadRules): Checked {
+    const fields = this.#fieldsOf(request, rules);
+    const given: Record<string, unknown> = {};
+    const parsed: Record<string, unknown> = {};
+    const faults = this.#part === 'query' ? this.#bracketFaults(fields) : [];
+    for (const parameter of this.#parameters) {
+      const { name, style, checkJson } = parameter;
+      const value = this.#valueOf(parameter, request, fields, rules);
+      if (value === undefined || (value === '' && parameter.place.fields.allowEmptyValue === true)) continue;
+      const result =
+        value === MALFORMED
+          ? fault(`must be written in the "${style}" style`)
+          : checkJson && readJson(value, checkJson, rules);
+      if (result?.faults)
+        faults.push(...result.faults.map((each) => ({ ...each, pointer: toPointer([name]) + each.pointer })));
+      else if (result) parsed[name] = result.value;
+      given[name] = value;
+    }
+    // A JSON Schema's check is never asynchronous.
+    const result = faults.length > 0 ? { faults } : (this.#schema.check(given, rules.largeIntegers) as Checked);
+    if (result.faults !== undefined) return { faults: result.faults.map((each) => ({ ...each, in: this.#part })) };
+    Object.assign(result.value as object, parsed);
+    return result;
+  }
+
+  #fieldsOf({ query, headers }: RawRequest, { limits }: ReadRules): Field<string>[] {
+    if (this.#part === 'cookies') return cookiePairs(headers.cookie);
+    if (this.#part !== 'query') return [];
+    return splitFields(query, limits.maxFields).map(([name, text]) => [decodeQueryText(name), text]);
+  }
+
+  #valueOf(parameter: Parameter, request: RawRequest, fields: Field<string>[], { limits }: ReadRules): unknown {
+    const { name, place, style, explode, shape, decode } = parameter;
+    if (place.fields.in === 'querystring') {
+      if (request.query === '') return undefined;
+      return isJson(place)
+        ? decodePath(request.query)
+        : nestFields(readQuery(`?${request.query}`, limits.maxFields), limits);
+    }
+    if (this.#part === 'params' || this.#part === 'headers') {
+      const holder = request[this.#part];
+      const text = Object.hasOwn(holder, name) ? holder[name]?.toString() : undefined;
+      if (text === undefined) return undefined;
+      return place.fields.content ? decode(text) : readText(parameter, text, this.#hasOldLabels);
+    }
+    if (style === 'deepObject') return readDeepObject(parameter, fields, limits);
+    // The form style joins an exploded value with "&", even within one cookie.
+    const isJoined =
+      this.#part === 'cookies' && style === 'form' && explode && (shape.allows('array') || shape.allows('object'));
+    const all = isJoined ? fields.flatMap((field) => splitFields(field.join('='), limits.maxFields)) : fields;
+    return readFields(parameter, all, (key) => this.#isTaken(key));
+  }
+
+  #isTaken(key: string): boolean {
+    return this.#parameters.some(
+      ({ name, shape, explode }) => key === name || key.startsWith(`${name}[`) || (explode && shape.declares(key)),
+    );
+  }
+
+  #bracketFaults(fields: Field<string>[]): SchemaFault[] {
+    const isDeclared = (key: string) =>
+      this.#parameters.some(
+        ({ name, style, explode, shape }) =>
+          style !== 'deepObject' && (key === name || (explode && shape.declares(key))),
+      );
+    return bracketFaults(
+      fields.map(([name]) => name),
+      isDeclared,
+    );
+  }
+}
+
+const DECODERS: Record<Part, (text: string) => string> = {
+  params: decodePath,
+  query: decodeQueryText,
+  headers: (text) => text.trim(),
+  cookies: decodeLeniently,
+};
+
+function decodePath(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw new InputError('invalid_encoding', 'The URL has percent-escapes that are not valid UTF-8.');
+  }
+}
+
+function schemaOf(parameter: Place): Place {
+  return (parameter.at('content').children()[0]?.resolved() ?? parameter).at('schema');
+}
+
+function isJson(parameter: Place): boolean {
+  return parseMediaType(parameter.at('content').children()[0]?.key ?? '')?.isJson ?? false;
+}
+
+function fault(detail: string): Checked {
+  return { faults: [{ pointer: '', detail }] };
+}
+
+function readJson(text: unknown, check: SchemaCheck, { limits }: ReadRules): Checked {
+  if (typeof text !== 'string') return fault('must be given once');
+  try {
+    return check(parseJson(text, limits)) as Checked;
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    return fault(error.code === 'invalid_json' ? 'must be JSON' : `cannot be read: ${error.message}`);
+  }
+}

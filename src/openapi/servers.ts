@@ -1,0 +1,37 @@
+import type { Place } from './place.js';
+
+/** Enums multiply, and each result adds every path to the router once more. */
+const MAX_VARIANTS = 100;
+
+/** The paths of a list of servers. A variable with no `enum` may be anything, so it stays as a template. */
+export function basePathsOf(servers: Place): string[] {
+  return [...new Set(servers.children().flatMap(basePathsOfServer))];
+}
+
+function basePathsOfServer(server: Place): string[] {
+  let urls = [`${server.fields.url ?? ''}`];
+  for (const { key, fields } of server.at('variables').children()) {
+    const own = `${fields.default ?? ''}`;
+    const values = Array.isArray(fields.enum)
+      ? [own, ...fields.enum.map(String)]
+      : own === '' || own.includes('/')
+        ? [own]
+        : [own, `{${key}}`];
+    urls = [...new Set(urls.flatMap((url) => values.map((value) => url.replaceAll(`{${key}}`, () => value))))];
+    // Most variables are in the host, which does not matter here.
+    urls = [...new Map(urls.map((url) => [url.includes('//') ? pathOf(url) : url, url])).values()].slice(
+      0,
+      MAX_VARIANTS,
+    );
+  }
+  return urls.map(pathOf);
+}
+
+function pathOf(url: string): string {
+  const path = url.replace(/^(?:[^/]*:)?\/\/[^/]*|[?#].*/g, '');
+  return path
+    .split('/')
+    .filter((segment) => segment !== '' && segment !== '.')
+    .map((segment) => `/${segment}`)
+    .join('');
+}

@@ -1,0 +1,60 @@
+import { decodeText } from '../../codec/charset.js';
+import type { Fields } from '../../codec/form.js';
+import { type MediaType, parseMediaType } from '../../codec/media-type.js';
+import type { MaybePromise } from '../../core/async.js';
+import type { SchemaFault } from '../../core/errors.js';
+import type { Handling, Media } from '../../openapi/content.js';
+import type { RequestRules } from '../../openapi/operation.js';
+import type { ReadRules } from '../../openapi/parameters.js';
+import type { Checked } from '../../validation/schema.js';
+import type { Binding } from '../binding.js';
+import { stateOf } from '../state.js';
+import { type BodyKind, BodyReader } from '../validate-input/body.js';
+import type { BodySettings } from '../validate-input/options.js';
+import { UNKNOWN_TYPE } from '../validate-input/receive.js';
+
+/** Reads a body as the operation's entry for its type says, and gives its faults. Other refusals are thrown. */
+export function checkBody<R>(
+  binding: Binding<R>,
+  request: R,
+  { body, isBodyRequired }: RequestRules,
+  limits: BodySettings<R>,
+  rules: ReadRules,
+): MaybePromise<SchemaFault[] | undefined> {
+  const req = binding.req(request);
+  const state = stateOf(req);
+  const type = parseMediaType(req.headers['content-type'] ?? '') ?? UNKNOWN_TYPE;
+  const media = body.find(type.essence);
+  const handling = media?.handling(type);
+  const settings: BodySettings<R> = {
+    ...limits,
+    acceptedTypes: handling === undefined && media !== undefined ? ['application/json'] : body.types,
+    allows: () => handling !== undefined,
+    streams: () => handling === 'stream',
+    validateJson: handling === 'json',
+    forms: handling === 'form' || handling === 'stream',
+  };
+  return new BodyReader(binding, settings, request, state).run((kind) => {
+    if (kind === 'absent' && isBodyRequired) return [{ pointer: '', detail: 'is required' }];
+    const given = binding.body(request);
+    const result = media === undefined ? { value: given } : checkValue(given, kind, media, handling, type, rules);
+    if (result.faults !== undefined) return result.faults;
+    if (result.value !== given) binding.setBody(request, result.value);
+    state.body = { schema: undefined, value: result.value };
+    return undefined;
+  });
+}
+
+function checkValue(
+  given: unknown,
+  kind: BodyKind,
+  media: Media,
+  handling: Handling | undefined,
+  type: MediaType,
+  rules: ReadRules,
+): Checked {
+  if (kind === 'fields') return media.checkFields(given as Fields, rules);
+  if (kind === 'data' && handling !== 'bytes') return media.checkJson(given);
+  if (kind !== 'opaque' || handling !== 'text') return { value: given };
+  return media.checkText(Buffer.isBuffer(given) ? decodeText(given, type.charset) : `${given}`, rules);
+}
