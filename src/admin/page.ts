@@ -1,12 +1,7 @@
 import { hash } from 'node:crypto';
+import type { Reply } from '../server/binding.js';
+import { PRIVATE } from '../server/http/routing.js';
 import { PAGE_FILES } from './page-files.js';
-
-export interface Reply {
-  readonly headers: Record<string, string>;
-  readonly body: string;
-}
-
-export const PRIVATE = { 'Cache-Control': 'no-store', 'X-Content-Type-Options': 'nosniff' };
 
 /** The page as one document that holds no data. Its policy allows its own script and styles, by hash, and no others. */
 export function buildPage(keyHeader: string): Reply {
@@ -33,5 +28,5 @@ export function buildPage(keyHeader: string): Reply {
     'Content-Security-Policy': policy.join('; '),
     'Referrer-Policy': 'no-referrer',
   };
-  return { headers, body };
+  return { status: 200, headers, body };
 }

@@ -2,13 +2,14 @@ import { KEY_LOOKUP_RULE, type KeyLookup } from '../auth/keys/store.js';
 import { andThen } from '../core/async.js';
 import { ForbiddenError, GatepackError } from '../core/errors.js';
 import { checkOptions, is, required } from '../core/options.js';
-import type { CircuitBreaker } from '../resilience/breaker/breaker.js';
 import { type BreakerRegistry, REGISTRY_RULE } from '../resilience/breaker/registry.js';
 import { apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
+import { ANSWERED } from '../server/http/refusal.js';
+import { pathUnder, queryOf, sendJson } from '../server/http/routing.js';
 import { describeBreaker, monitor } from './monitor.js';
-import { buildPage, PRIVATE, type Reply } from './page.js';
+import { buildPage } from './page.js';
 
 export interface AdminRoutesOptions {
   registry: BreakerRegistry;
@@ -26,27 +27,13 @@ export interface AdminRoutesOptions {
   header?: string | undefined;
 }
 
-/** What to do with a request for one of the routes: pass `gate`, and then send `reply`. */
-export interface AdminAction<R> {
-  readonly gate: Gate<R>;
-  reply(): Reply;
-}
-
 const CONTROLS = new Map<string, 'forceOpen' | 'forceClosed' | 'reset'>([
   ['/force-open', 'forceOpen'],
   ['/force-closed', 'forceClosed'],
   ['/reset', 'reset'],
 ]);
 
-const asJson = (value: object): Reply => ({
-  headers: { ...PRIVATE, 'Content-Type': 'application/json' },
-  body: JSON.stringify(value),
-});
-
-export function adminRouter<R>(
-  binding: Binding<R>,
-  options: AdminRoutesOptions,
-): (request: R) => AdminAction<R> | undefined {
+export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): Gate<R> {
   checkOptions('adminRoutes', options, {
     registry: required(REGISTRY_RULE),
     store: { ...KEY_LOOKUP_RULE, required: false },
@@ -58,40 +45,42 @@ export function adminRouter<R>(
   const status = monitor(registry);
   const authenticate = store && apiKeyGate(binding, store, { header });
   const authorize = permissionGate(binding, ['gatepack:admin']);
-  const admins: Gate<R> = (request) => andThen(authenticate?.(request), (refusal) => refusal ?? authorize(request));
 
-  function control(method: 'forceOpen' | 'forceClosed' | 'reset'): AdminAction<R> {
-    let breaker: CircuitBreaker | undefined;
-    const find = (request: R): Verdict => {
-      const { url = '', headers } = binding.req(request);
-      // Where a cookie signs the operator in, another site's form could post here.
-      if (/-site$/.test(headers['sec-fetch-site'] ?? ''))
-        return new ForbiddenError('permission_denied', 'Another site may not control circuits.');
-      breaker = registry.get(new URLSearchParams(/\?.*/s.exec(url)?.[0]).get('name') ?? '');
-      return breaker
-        ? undefined
-        : new GatepackError('breaker_not_found', 'No breaker has that name. Give it as ?name=.', { status: 404 });
-    };
-    return {
-      gate: (request) => andThen(admins(request), (refusal) => refusal ?? find(request)),
-      reply() {
-        breaker?.[method]();
-        return asJson(describeBreaker(breaker as CircuitBreaker));
-      },
-    };
+  function control(request: R, method: 'forceOpen' | 'forceClosed' | 'reset'): Verdict {
+    const breaker = registry.get(queryOf(binding, request).get('name') ?? '');
+    if (breaker === undefined)
+      return new GatepackError('breaker_not_found', 'No breaker has that name. Give it as ?name=.', { status: 404 });
+    breaker[method]();
+    return sendJson(binding, request, describeBreaker(breaker));
+  }
+
+  /** What an operator's request asks for, if it is for one of these routes. */
+  function actionFor(method: string, route: string): Gate<R> | undefined {
+    const wanted = CONTROLS.get(route);
+    if (method === 'POST' && wanted !== undefined) return (request) => control(request, wanted);
+    if (method === 'GET' && route === '/status') return (request) => sendJson(binding, request, status());
+    return undefined;
   }
 
   return (request) => {
-    const base = (path ?? (binding.mountPath(request) || '/admin')).replace(/\/$/, '');
-    const full = binding.path(request);
-    if (!full.startsWith(base)) return undefined;
-    const route = full.slice(base.length).replace(/\/$/, '');
-    const { method } = binding.req(request);
-    const wanted = CONTROLS.get(route);
-    if (method === 'POST') return wanted && control(wanted);
-    if (method !== 'GET' && method !== 'HEAD') return undefined;
-    if (route === '/status') return { gate: admins, reply: () => asJson(status()) };
-    // A browser cannot send a key for a page, so the page is open, and empty.
-    return route === '' ? { gate: () => undefined, reply: () => page } : undefined;
+    const route = pathUnder(binding, request, path ?? (binding.mountPath(request) || '/admin'));
+    if (route === undefined) return undefined;
+    const { method: sent = '', headers } = binding.req(request);
+    const method = sent === 'HEAD' ? 'GET' : sent;
+    if (method === 'GET' && route === '') {
+      // A browser cannot send a key for a page, so the page is open, and empty.
+      binding.send(request, page);
+      return ANSWERED;
+    }
+    const action = actionFor(method, route);
+    if (action === undefined) return undefined;
+    // Where a cookie signs the operator in, another site's form could post here.
+    const isForged = method !== 'GET' && /-site$/.test(headers['sec-fetch-site'] ?? '');
+    const act = () =>
+      isForged ? new ForbiddenError('permission_denied', 'Another site may not use these controls.') : action(request);
+    return andThen(
+      authenticate?.(request),
+      (refusal) => refusal ?? andThen(authorize(request), (denial) => denial ?? act()),
+    );
   };
 }

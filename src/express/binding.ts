@@ -46,6 +46,13 @@ export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?:
     req.tenant = tenant;
     req.apiKey = apiKey;
   },
+  send(req, { status, headers, body }) {
+    const res = req.res as Response;
+    res.statusCode = status;
+    for (const [name, value] of Object.entries(headers)) res.setHeader(name, value);
+    if (status !== 204 && status !== 304) res.setHeader('Content-Length', Buffer.byteLength(body));
+    res.end(body);
+  },
   errorListener: () => undefined,
 };
 

@@ -1,5 +1,5 @@
 import type { ErrorRequestHandler, Request, RequestHandler } from 'express';
-import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
+import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
 import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
@@ -134,16 +134,7 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
  * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
  */
 export function adminRoutes(options: AdminRoutesOptions): Middleware {
-  const route = adminRouter<Request>(binding, options);
-  return function gatepackAdmin(req, res, next) {
-    const action = route(req as Request);
-    if (action === undefined) return next();
-    toMiddleware(action.gate)(req, res, (error) => {
-      if (error !== undefined) return next(error);
-      const { headers, body } = action.reply();
-      res.writeHead(200, { ...headers, 'Content-Length': Buffer.byteLength(body) }).end(body);
-    });
-  };
+  return toMiddleware(adminGate<Request>(binding, options));
 }
 
 /** Answers errors that escape your handlers as problem documents. Mount it last. */

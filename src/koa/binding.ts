@@ -47,6 +47,13 @@ export const binding: Binding<Context> = {
     state.tenant = tenant;
     state.apiKey = apiKey;
   },
+  send(ctx, { status, headers, body }) {
+    ctx.status = status;
+    ctx.body = body;
+    // Koa has guessed one.
+    ctx.remove('Content-Type');
+    ctx.set(headers as Record<string, string | string[]>);
+  },
   errorListener(ctx) {
     const { app } = ctx;
     // Koa's own listener prints the stack on every request, and never the cause.

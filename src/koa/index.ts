@@ -1,5 +1,5 @@
 import type { Context } from 'koa';
-import { type AdminRoutesOptions, adminRouter } from '../admin/routes.js';
+import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
 import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
@@ -131,16 +131,7 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
  * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
  */
 export function adminRoutes(options: AdminRoutesOptions): Middleware {
-  const route = adminRouter(binding, options);
-  return function gatepackAdmin(ctx, next) {
-    const action = route(ctx as Context);
-    if (action === undefined) return next();
-    return toMiddleware(action.gate)(ctx, async () => {
-      const { headers, body } = action.reply();
-      ctx.set(headers);
-      ctx.body = body;
-    });
-  };
+  return toMiddleware(adminGate<Context>(binding, options));
 }
 
 /** Answers errors that escape your handlers as problem documents. Mount it first. */

@@ -22,8 +22,16 @@ export interface Binding<R> {
   setBody(request: R, body: unknown): void;
   setRawBody(request: R, bytes: Buffer): void;
   setCaller(request: R, tenant: Tenant | undefined, apiKey: ApiKey | undefined): void;
+  /** Answers the request. The gate that does so gives `ANSWERED` as its verdict. */
+  send(request: R, reply: Reply): void;
   /** The app's own place for errors that are not thrown, if it has one. */
   errorListener(request: R): ErrorListener | undefined;
+}
+
+export interface Reply {
+  readonly status: number;
+  readonly headers: Readonly<Record<string, string | string[]>>;
+  readonly body: string | Buffer;
 }
 
 export interface BlindTrust {
