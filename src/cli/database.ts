@@ -3,8 +3,8 @@ import type { KeyStore } from '../auth/keys/store.js';
 import { StoreError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { PostgresKeyStore } from '../stores/postgres/index.js';
+import { mayHoldPassword } from '../stores/sqlite/connection.js';
 import { SqliteKeyStore } from '../stores/sqlite/index.js';
-import { mayHoldPassword } from '../stores/sqlite/key-store.js';
 import { type Flags, type Terminal, UsageError } from './command.js';
 
 interface Database {

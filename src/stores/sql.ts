@@ -4,10 +4,19 @@ import { StoreError } from '../core/errors.js';
 import { is, type Rules } from '../core/options.js';
 import type { ErrorListener } from '../core/report.js';
 
-/** The options that the SQLite and PostgreSQL stores share. */
-export interface SqlStoreOptions {
+/** The tables of one kind of store. Each kind has its own ledger, so that it can change without the others. */
+export interface Tables<Placement> {
+  readonly kind: 'key' | 'usage' | 'idempotency';
+  /** The name of the table that lists the steps taken. */
+  readonly ledger: string;
+  /** One step for each version. A released step never changes. */
+  steps(placement: Placement): string[];
+}
+
+/** The options that all the SQLite and PostgreSQL stores share. */
+export interface TableOptions {
   /**
-   * The tables are named `keys` and `migrations`, after this.
+   * What the names of the tables start with.
    * @default 'gatepack_'
    */
   tablePrefix?: string | undefined;
@@ -16,6 +25,9 @@ export interface SqlStoreOptions {
    * @default true
    */
   migrate?: boolean | undefined;
+}
+
+export interface SqlStoreOptions extends TableOptions {
   /**
    * How long last-used times are gathered before they are written.
    * @default 10_000
@@ -27,10 +39,14 @@ export interface SqlStoreOptions {
 
 export const DEFAULT_TABLE_PREFIX = 'gatepack_';
 
-export const SQL_RULES: Rules<SqlStoreOptions> = {
-  // PostgreSQL cuts names at 63 bytes, and the longest that we add is 16.
+export const TABLE_RULES: Rules<TableOptions> = {
+  // PostgreSQL cuts names at 63 bytes, and the longest that we add is 22.
   tablePrefix: is.matching('up to 40 letters, digits and underscores', /^\w{0,40}$/),
   migrate: is.boolean,
+};
+
+export const SQL_RULES: Rules<SqlStoreOptions> = {
+  ...TABLE_RULES,
   lastUsedFlushMs: is.timeout,
   onError: is.function,
 };
@@ -107,15 +123,16 @@ export function pageClause(
 }
 
 /** Whether migrations are due. Throws if the database cannot be used, or needs them and may not have them. */
-export function needsMigration(version: number, latest: number, allowed: boolean): boolean {
+export function needsMigration(kind: string, version: number, latest: number, allowed: boolean): boolean {
   if (version > latest) {
-    const message = `The key tables are at version ${version}, and this gatepack knows up to ${latest}. Upgrade gatepack.`;
+    const message = `The ${kind} tables are at version ${version}, and this gatepack knows up to ${latest}. Upgrade gatepack.`;
     throw new StoreError('store_too_new', message);
   }
   if (version === latest || allowed) return version < latest;
   const found =
-    version === 0 ? 'This database has no key tables' : `The key tables are at version ${version} of ${latest}`;
-  throw new StoreError('store_not_migrated', `${found}. If it is the right database, run "gatepack migrate".`);
+    version === 0 ? `This database has no ${kind} tables` : `The ${kind} tables are at version ${version} of ${latest}`;
+  const command = kind === 'key' ? 'gatepack migrate' : `gatepack migrate --tables ${kind}`;
+  throw new StoreError('store_not_migrated', `${found}. If it is the right database, run "${command}".`);
 }
 
 /** The migrations that follow `version`, each with the row that records it. */

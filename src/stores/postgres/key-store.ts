@@ -15,7 +15,7 @@ import { report } from '../../core/report.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
 import { Listener } from './listener.js';
-import { migrate, nameOf, sqlAfter } from './migrations.js';
+import { KEY_TABLES, type MigrationSqlOptions, migrate, migrationSql, nameOf, SCHEMA_NAME_RULE } from './migrations.js';
 import {
   DEFAULT_QUERY_TIMEOUT_MS,
   POOL_RULE,
@@ -41,7 +41,6 @@ export interface PostgresKeyStoreOptions extends SqlStoreOptions {
   queryTimeoutMs?: number | undefined;
 }
 
-const SCHEMA_NAME_RULE = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
 const INSERT_BATCH = 5000;
 const UNIQUE_VIOLATION = '23505';
 
@@ -63,20 +62,13 @@ export class PostgresKeyStore extends BaseKeyStore {
       listen: is.boolean,
       queryTimeoutMs: is.timeout,
     });
-    await migrate(pool, options, options.migrate ?? true);
+    await migrate(pool, KEY_TABLES, options, options.migrate ?? true);
     return new PostgresKeyStore(pool, options);
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
-  static migrationSql(
-    options: { schema?: string | undefined; tablePrefix?: string | undefined; from?: number | undefined } = {},
-  ): string {
-    checkOptions('migrationSql', options, {
-      schema: SCHEMA_NAME_RULE,
-      tablePrefix: SQL_RULES.tablePrefix,
-      from: is.integer(0),
-    });
-    return sqlAfter(options.from ?? 0, options);
+  static migrationSql(options: MigrationSqlOptions = {}): string {
+    return migrationSql(KEY_TABLES, options);
   }
 
   private constructor(pool: PostgresPool, options: PostgresKeyStoreOptions) {

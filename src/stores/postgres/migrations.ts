@@ -1,4 +1,5 @@
-import { DEFAULT_TABLE_PREFIX, migrationsAfter, needsMigration } from '../sql.js';
+import { checkOptions, is } from '../../core/options.js';
+import { DEFAULT_TABLE_PREFIX, migrationsAfter, needsMigration, TABLE_RULES, type Tables } from '../sql.js';
 import { type PostgresPool, type Queryable, transact } from './pool.js';
 
 /** Where the tables are. Both names have been checked to need no escaping. */
@@ -17,8 +18,11 @@ export function nameOf(object: string, { schema, tablePrefix = DEFAULT_TABLE_PRE
   return `${schema === undefined ? '' : `"${schema}".`}"${tablePrefix}${object}"`;
 }
 
-/** One step for each version. A released step never changes. */
-function steps(placement: Placement): string[] {
+export type PostgresTables = Tables<Placement>;
+
+export const KEY_TABLES: PostgresTables = { kind: 'key', ledger: 'migrations', steps: keySteps };
+
+function keySteps(placement: Placement): string[] {
   const keys = nameOf('keys', placement);
   const notify = nameOf('keys_notify', placement);
   return [
@@ -59,33 +63,58 @@ CREATE TRIGGER keys_changed AFTER INSERT OR TRUNCATE
   ];
 }
 
-function ledgerSql(placement: Placement): string {
+function ledgerSql(ledger: string, placement: Placement): string {
   const { schema } = placement;
-  const table = `CREATE TABLE IF NOT EXISTS ${nameOf('migrations', placement)} (version integer PRIMARY KEY);\n`;
+  const table = `CREATE TABLE IF NOT EXISTS ${ledger} (version integer PRIMARY KEY);\n`;
   if (schema === undefined) return table;
   // CREATE SCHEMA IF NOT EXISTS needs the right to create one even when it exists.
   const missing = `NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '${schema}')`;
   return `DO $$ BEGIN IF ${missing} THEN CREATE SCHEMA "${schema}"; END IF; END $$;\n${table}`;
 }
 
-export function sqlAfter(version: number, placement: Placement): string {
-  return ledgerSql(placement) + migrationsAfter(version, steps(placement), nameOf('migrations', placement));
+export interface MigrationSqlOptions {
+  schema?: string | undefined;
+  tablePrefix?: string | undefined;
+  from?: number | undefined;
 }
 
-export async function migrate(pool: PostgresPool, placement: Placement, allowed: boolean): Promise<void> {
-  const latest = steps(placement).length;
+export const SCHEMA_NAME_RULE = is.matching('up to 63 letters, digits, dashes and underscores', /^[\w-]{1,63}$/);
+
+/** The SQL that brings tables from a version, by default from nothing, to this release's. */
+export function migrationSql(tables: PostgresTables, options: MigrationSqlOptions): string {
+  checkOptions('migrationSql', options, {
+    schema: SCHEMA_NAME_RULE,
+    tablePrefix: TABLE_RULES.tablePrefix,
+    from: is.integer(0),
+  });
+  return sqlAfter(tables, options.from ?? 0, options);
+}
+
+function sqlAfter(tables: PostgresTables, version: number, placement: Placement): string {
+  const ledger = nameOf(tables.ledger, placement);
+  return ledgerSql(ledger, placement) + migrationsAfter(version, tables.steps(placement), ledger);
+}
+
+export async function migrate(
+  pool: PostgresPool,
+  tables: PostgresTables,
+  placement: Placement,
+  allowed: boolean,
+): Promise<void> {
+  const latest = tables.steps(placement).length;
+  const ledger = nameOf(tables.ledger, placement);
   // A database that is up to date is only read, so the app's role needs no right to create.
-  const { rows } = await pool.query('SELECT 1 WHERE to_regclass($1) IS NOT NULL', [nameOf('migrations', placement)]);
-  if (!needsMigration(rows.length === 0 ? 0 : await versionOf(pool, placement), latest, allowed)) return;
+  const { rows } = await pool.query('SELECT 1 WHERE to_regclass($1) IS NOT NULL', [ledger]);
+  if (!needsMigration(tables.kind, rows.length === 0 ? 0 : await versionOf(pool, ledger), latest, allowed)) return;
   await transact(pool, Infinity, async (client) => {
     await client.query(`SELECT pg_advisory_xact_lock(${MIGRATION_LOCK})`);
-    await client.query(ledgerSql(placement));
-    const version = await versionOf(client, placement);
-    if (needsMigration(version, latest, true)) await client.query(sqlAfter(version, placement));
+    await client.query(ledgerSql(ledger, placement));
+    const version = await versionOf(client, ledger);
+    if (needsMigration(tables.kind, version, latest, true)) await client.query(sqlAfter(tables, version, placement));
   });
 }
 
-async function versionOf(database: Queryable, placement: Placement): Promise<number> {
-  const { rows } = await database.query(`SELECT max(version) AS version FROM ${nameOf('migrations', placement)}`);
+async function versionOf(database: Queryable, ledger: string): Promise<number> {
+  const { rows } = await database.query(`SELECT max(version) AS version FROM ${ledger}`);
   return Number((rows[0] as { version: number | null }).version ?? 0);
 }

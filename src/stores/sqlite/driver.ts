@@ -71,8 +71,9 @@ export async function useWal(database: Handle): Promise<void> {
 }
 
 /** Runs `work` as one write, or as part of the transaction that the handle's owner has open. */
-export function transact<T>(database: Handle, work: () => T): Promise<T> {
+export function transact<T>(database: Handle, work: () => T, beforeEachTry?: () => void): Promise<T> {
   return whenUnlocked(() => {
+    beforeEachTry?.();
     const [commit, rollback] = begin(database);
     try {
       const result = work();

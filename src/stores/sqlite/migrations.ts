@@ -1,8 +1,13 @@
-import { migrationsAfter, needsMigration } from '../sql.js';
+import { checkOptions, is } from '../../core/options.js';
+import { DEFAULT_TABLE_PREFIX, migrationsAfter, needsMigration, SQL_RULES, type Tables } from '../sql.js';
 import { type Handle, transact, whenUnlocked } from './driver.js';
 
-/** One step for each version. A released step never changes. Times are epoch milliseconds. */
-const steps = (prefix: string) => [
+export type SqliteTables = Tables<string>;
+
+export const KEY_TABLES: SqliteTables = { kind: 'key', ledger: 'migrations', steps: (prefix) => keySteps(prefix) };
+
+/** Times are epoch milliseconds. */
+const keySteps = (prefix: string) => [
   `
 CREATE TABLE "${prefix}keys" (
   id TEXT NOT NULL PRIMARY KEY,
@@ -23,23 +28,32 @@ CREATE TABLE "${prefix}keys" (
 CREATE INDEX "${prefix}keys_company" ON "${prefix}keys" (company_id, id);`,
 ];
 
-export function sqlAfter(version: number, prefix: string): string {
-  const ledger = `"${prefix}migrations"`;
-  return `CREATE TABLE IF NOT EXISTS ${ledger} (version INTEGER PRIMARY KEY);\n${migrationsAfter(version, steps(prefix), ledger)}`;
+/** The SQL that brings tables from a version, by default from nothing, to this release's. */
+export function migrationSql(
+  tables: SqliteTables,
+  options: { tablePrefix?: string | undefined; from?: number | undefined },
+): string {
+  checkOptions('migrationSql', options, { tablePrefix: SQL_RULES.tablePrefix, from: is.integer(0) });
+  return sqlAfter(tables, options.from ?? 0, options.tablePrefix ?? DEFAULT_TABLE_PREFIX);
 }
 
-export async function migrate(database: Handle, prefix: string, allowed: boolean): Promise<void> {
-  const latest = steps(prefix).length;
-  if (!needsMigration(await whenUnlocked(() => versionOf(database, prefix)), latest, allowed)) return;
+function sqlAfter(tables: SqliteTables, version: number, prefix: string): string {
+  const ledger = `"${prefix}${tables.ledger}"`;
+  return `CREATE TABLE IF NOT EXISTS ${ledger} (version INTEGER PRIMARY KEY);\n${migrationsAfter(version, tables.steps(prefix), ledger)}`;
+}
+
+export async function migrate(database: Handle, tables: SqliteTables, prefix: string, allowed: boolean): Promise<void> {
+  const latest = tables.steps(prefix).length;
+  const ledger = prefix + tables.ledger;
+  if (!needsMigration(tables.kind, await whenUnlocked(() => versionOf(database, ledger)), latest, allowed)) return;
   await transact(database, () => {
     // Another process may have done it while this one waited for the lock.
-    const version = versionOf(database, prefix);
-    if (needsMigration(version, latest, true)) database.exec(sqlAfter(version, prefix));
+    const version = versionOf(database, ledger);
+    if (needsMigration(tables.kind, version, latest, true)) database.exec(sqlAfter(tables, version, prefix));
   });
 }
 
-function versionOf(database: Handle, prefix: string): number {
-  const ledger = `${prefix}migrations`;
+function versionOf(database: Handle, ledger: string): number {
   if (database.prepare('SELECT name FROM sqlite_master WHERE name = ? COLLATE NOCASE').all(ledger).length === 0)
     return 0;
   const [row] = database.prepare(`SELECT max(version) AS version FROM "${ledger}"`).all() as [

@@ -1,0 +1,98 @@
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { StoreError } from '../../core/errors.js';
+import { checkValue, is, required } from '../../core/options.js';
+import { quote } from '../../core/text.js';
+import { DEFAULT_TABLE_PREFIX, type TableOptions } from '../sql.js';
+import {
+  type Handle,
+  openFile,
+  type SqliteDatabase,
+  type SqliteStatement,
+  transact,
+  useWal,
+  whenUnlocked,
+} from './driver.js';
+import { migrate, type SqliteTables } from './migrations.js';
+
+const DATABASE_RULE = required(is.either(is.text, is.withMethods('a SQLite handle', 'prepare', 'exec')));
+
+/** One store's use of a SQLite database, whose tables are up to date. */
+export class SqliteConnection {
+  readonly #database: Handle;
+  readonly #owned: boolean;
+  readonly #prefix: string;
+  readonly #kind: string;
+  readonly #statements = new Map<string, SqliteStatement>();
+  #closed = false;
+
+  static async open(
+    owner: string,
+    source: string | SqliteDatabase,
+    tables: SqliteTables,
+    options: TableOptions,
+  ): Promise<SqliteConnection> {
+    checkValue(owner, 'the first argument', source, DATABASE_RULE);
+    const { tablePrefix = DEFAULT_TABLE_PREFIX, migrate: mayMigrate = true } = options;
+    const owned = typeof source === 'string';
+    if (owned) checkPath(source, mayMigrate);
+    const database = owned ? await openFile(source) : (source as Handle);
+    try {
+      if (owned) await whenUnlocked(() => database.exec('PRAGMA busy_timeout = 25; PRAGMA synchronous = FULL'));
+      await migrate(database, tables, tablePrefix, mayMigrate);
+      await useWal(database);
+      return new SqliteConnection(database, owned, tablePrefix, tables.kind);
+    } catch (error) {
+      if (owned) database.close();
+      throw error;
+    }
+  }
+
+  private constructor(database: Handle, owned: boolean, prefix: string, kind: string) {
+    this.#database = database;
+    this.#owned = owned;
+    this.#prefix = prefix;
+    this.#kind = kind;
+  }
+
+  nameOf(table: string): string {
+    return `"${this.#prefix}${table}"`;
+  }
+
+  transact<T>(work: () => T): Promise<T> {
+    this.#checkOpen();
+    return transact(this.#database, work, () => this.#checkOpen());
+  }
+
+  statement(sql: string): SqliteStatement {
+    this.#checkOpen();
+    const statement = this.#statements.get(sql) ?? this.#database.prepare(sql);
+    this.#statements.set(sql, statement);
+    return statement;
+  }
+
+  /** Closes the file if it was opened here. */
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#statements.clear();
+    if (this.#owned) this.#database.close();
+  }
+
+  // libsql can abort the whole process when a closed handle is used.
+  #checkOpen(): void {
+    if (this.#closed) throw new StoreError('store_failed', `The ${this.#kind} store is closed.`);
+  }
+}
+
+/** Whether a path looks like a URL or a connection string, given by mistake. */
+export function mayHoldPassword(path: string): boolean {
+  return /:\/\/|^\w{2,}:.*@|\b(?:password|host)\s*=/i.test(path);
+}
+
+function checkPath(path: string, mayCreate: boolean): void {
+  const needed = mayCreate ? dirname(path) : path;
+  if (existsSync(needed)) return;
+  const shown = mayHoldPassword(path) ? 'that place' : quote(needed, 300);
+  throw new StoreError('store_not_found', `There is no ${mayCreate ? 'folder' : 'database'} at ${shown}.`);
+}
