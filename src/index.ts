@@ -13,6 +13,7 @@ export {
 export { MemoryKeyStore } from './auth/keys/memory-store.js';
 export type { ApiKey, KeyRecord } from './auth/keys/record.js';
 export type { KeyChanges, KeyLookup, KeyPage, KeyQuery, KeyRow, KeyStore } from './auth/keys/store.js';
+export { type KeysOfOptions, keysOf, type TenantKeys } from './auth/keys/tenant-keys.js';
 export { hasPermission } from './auth/permissions.js';
 export type { TenantInit } from './auth/tenant.js';
 export type { Clock } from './core/clock.js';
@@ -24,6 +25,7 @@ export {
   ClientGoneError,
   ForbiddenError,
   GatepackError,
+  IdempotencyError,
   InputError,
   KeyError,
   LimitError,
@@ -50,6 +52,8 @@ export {
   slowCallRate,
   type TripPolicy,
 } from './resilience/breaker/trip.js';
+export { MemoryIdempotencyStore } from './resilience/idempotency/memory-store.js';
+export type { IdempotencyStore } from './resilience/idempotency/store.js';
 export { ConcurrencyLimiter, type ConcurrencyLimiterOptions } from './resilience/limits/concurrency-limiter.js';
 export {
   MemoryRateLimitStore,
@@ -66,3 +70,5 @@ export {
 } from './resilience/retry/backoff.js';
 export { RetryBudget, type RetryBudgetOptions } from './resilience/retry/budget.js';
 export { type RetryOptions, retry } from './resilience/retry/retry.js';
+export { MemoryUsageStore } from './resilience/usage/memory-store.js';
+export type { UsageQuery, UsageRecord, UsageStore } from './resilience/usage/store.js';

@@ -7,7 +7,10 @@ import {
   concurrencyLimit,
   getSignal,
   getTenant,
+  idempotency,
+  keyRoutes,
   problemHandler,
+  quota,
   rateLimit,
   requestContext,
   requirePermission,
@@ -18,12 +21,16 @@ import { type Order, orderSchema, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
 export function createApp({ keys, breakers, payments, ...limits }: Services): RequestListener {
+  const orders = quota(limits.quota);
   const router = new Router();
   router.get('/health', (ctx) => {
     ctx.body = { status: 'ok' };
   });
   router.get('/me', (ctx) => {
     ctx.body = getTenant(ctx);
+  });
+  router.get('/usage', async (ctx) => {
+    ctx.body = await orders.usage(ctx);
   });
   router.get('/fees', async (ctx) => {
     ctx.body = await readFees(payments, getTenant(ctx).companyId);
@@ -32,6 +39,8 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
     '/orders',
     requirePermission('orders:write'),
     validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
+    idempotency(limits.idempotency),
+    orders,
     circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
     async (ctx) => {
       ctx.body = await placeOrder(payments, getTenant(ctx).companyId, ctx.request.body as Order, getSignal(ctx));
@@ -42,9 +51,10 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
   const app = new Koa();
   app.use(requestContext());
   app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
-  app.use(adminRoutes({ registry: breakers, store: keys }));
+  app.use(adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
   app.use(apiKeyAuth(keys, { skip: { methods: ['GET', 'HEAD'], paths: ['/health'] } }));
   app.use(rateLimit(limits.rateLimit)).use(concurrencyLimit(limits.concurrencyLimit));
+  app.use(keyRoutes({ store: keys }));
   app.use(router.routes());
   return app.callback();
 }

@@ -2,9 +2,9 @@ import { mkdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { BreakerRegistry, CachedKeyStore } from 'gatepack';
 import { createClient } from 'gatepack/client';
-import { PostgresKeyStore } from 'gatepack/postgres';
+import { PostgresIdempotencyStore, PostgresKeyStore, PostgresUsageStore } from 'gatepack/postgres';
 import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
-import { SqliteKeyStore } from 'gatepack/sqlite';
+import { SqliteIdempotencyStore, SqliteKeyStore, SqliteUsageStore } from 'gatepack/sqlite';
 import { Redis } from 'ioredis';
 import pg from 'pg';
 
@@ -14,18 +14,28 @@ export interface Settings {
   database: string;
   redisUrl?: string;
   openDurationMs: number;
+  /** For each company. It is 100,000 by default. */
+  ordersPerMonth?: number;
 }
 
 /** What the Express app and its Koa twin are both built on. */
 export type Services = Awaited<ReturnType<typeof openServices>>;
 
 /** One machine needs no server. With PostgreSQL and Redis, any number of instances act as one. */
-export async function openServices({ paymentsUrl, database, redisUrl, openDurationMs }: Settings) {
+export async function openServices({
+  paymentsUrl,
+  database,
+  redisUrl,
+  openDurationMs,
+  ordersPerMonth = 100_000,
+}: Settings) {
   const isPostgres = /^postgres(ql)?:\/\//.test(database);
   const pool = isPostgres ? new pg.Pool({ connectionString: database, connectionTimeoutMillis: 2000 }) : undefined;
   if (!isPostgres) mkdirSync(dirname(database), { recursive: true });
   // A look-up in SQLite is quick enough as it is, and without a cache it sees the command's changes at once.
   const keys = pool ? new CachedKeyStore(await PostgresKeyStore.open(pool)) : await SqliteKeyStore.open(database);
+  const usage = await (pool ? PostgresUsageStore.open(pool) : SqliteUsageStore.open(database));
+  const answers = await (pool ? PostgresIdempotencyStore.open(pool) : SqliteIdempotencyStore.open(database));
 
   // The pack reports what a failure of Redis does to it, so the client's own event can go unheard.
   const redis = redisUrl ? new Redis(redisUrl).on('error', () => {}) : undefined;
@@ -45,8 +55,10 @@ export async function openServices({ paymentsUrl, database, redisUrl, openDurati
     payments,
     rateLimit: { limit: 6000, windowMs: 60_000, store: redis && new RedisRateLimitStore(redis) },
     concurrencyLimit: { max: 100, maxPerTenant: 20, maxQueue: 100 },
+    quota: { name: 'orders', limit: ordersPerMonth, period: 'month' as const, store: usage },
+    idempotency: { store: answers },
     async close() {
-      await Promise.all([payments.close(), keys.close(), sharing?.close()]);
+      await Promise.all([payments.close(), keys.close(), usage.close(), answers.close(), sharing?.close()]);
       redis?.disconnect();
       await pool?.end();
     },

@@ -5,15 +5,26 @@ const ORDER = '{"sku":"tea","quantity":2}';
 
 async function tour(framework: string): Promise<void> {
   console.log(`\n${framework}`);
-  const demo = await startDemo(framework, 0, { database: ':memory:', openDurationMs: 2000 });
-  const [writer, reader] = [await demo.issue('writer', 'orders:*'), await demo.issue('reader', 'orders:read')];
+  const demo = await startDemo(framework, 0, { database: ':memory:', openDurationMs: 2000, ordersPerMonth: 5 });
+  const [writer, reader] = [
+    await demo.issue('writer', 'orders:*', 'keys:manage'),
+    await demo.issue('reader', 'orders:read'),
+  ];
 
-  async function show(title: string, expected: string, { body = ORDER, key = writer, type = 'application/json' } = {}) {
-    const headers = { 'Content-Type': type, ...(key && { 'X-API-Key': key }) };
-    const answer = await fetch(`${demo.url}/orders`, { method: 'POST', headers, body });
+  async function show(
+    title: string,
+    expected: string,
+    { body = ORDER, key = writer, type = 'application/json', path = '/orders', once = '' } = {},
+  ) {
+    const headers = {
+      'Content-Type': type,
+      ...(key && { 'X-API-Key': key }),
+      ...(once && { 'Idempotency-Key': once }),
+    };
+    const answer = await fetch(demo.url + path, { method: 'POST', headers, body });
     const problem = (await answer.json()) as { code?: string; detail?: string };
     const retryAfter = Number(answer.headers.get('Retry-After'));
-    const actual = `${answer.status} ${problem.code ?? 'created'}`;
+    const actual = `${answer.status} ${problem.code ?? (answer.headers.has('Idempotent-Replayed') ? 'replayed' : 'created')}`;
     const right = actual === expected && (answer.status !== 503 || retryAfter >= 1);
     if (!right) process.exitCode = 1;
     const note = retryAfter ? `Retry-After: ${retryAfter}` : (problem.detail ?? '');
@@ -30,7 +41,20 @@ async function tour(framework: string): Promise<void> {
     await show('a large body', '413 body_too_large', { body: ORDER.padEnd(100_000) });
     await show('broken JSON', '400 invalid_json', { body: '{"sku": tea}' });
     await show('a missing field', '422 validation_failed', { body: '{"quantity":2}' });
-    await show('a good order', '201 created');
+    await show('a good order', '201 created', { once: 'order-1' });
+    await show('the same order again', '201 replayed', { once: 'order-1' });
+    await show('another with its key', '422 idempotency_key_reused', {
+      once: 'order-1',
+      body: ORDER.replace('2', '3'),
+    });
+    await show("a customer's new key", '201 created', {
+      path: '/keys',
+      body: '{"name":"ci","permissions":["orders:read"]}',
+    });
+    await show('a key that is stronger', '403 permission_denied', {
+      path: '/keys',
+      body: '{"name":"ci","permissions":["*"]}',
+    });
 
     await fetch(`${demo.paymentsUrl}/off`, { method: 'POST' });
     await show('payments are off', '502 network_error');
@@ -40,6 +64,10 @@ async function tour(framework: string): Promise<void> {
     await fetch(`${demo.paymentsUrl}/on`, { method: 'POST' });
     await sleep(wait * 1000);
     for (const title of ['the first probe', 'the second probe', 'closed again']) await show(title, '201 created');
+
+    // The replay and the failures cost nothing.
+    await show('the fifth of five', '201 created');
+    await show('past the quota', '429 quota_exceeded');
   } finally {
     await demo.close();
   }

@@ -4,4 +4,8 @@ import { readFileSync } from 'node:fs';
 const read = (name: string) => readFileSync(new URL(`page/${name}`, import.meta.url), 'utf8').replaceAll('\r\n', '\n');
 
 /** The build replaces this file with the texts themselves, so that a bundled app needs nothing from the disk. */
-export const PAGE_FILES = { html: read('index.html'), script: read('status.js'), styles: read('status.css') };
+export const PAGE_FILES = {
+  html: read('index.html'),
+  scripts: ['dom.js', 'usage.js', 'keys.js', 'status.js'].map(read),
+  styles: read('status.css'),
+};

@@ -5,7 +5,9 @@ import { PAGE_FILES } from './page-files.js';
 
 /** The page as one document that holds no data. Its policy allows its own script and styles, by hash, and no others. */
 export function buildPage(keyHeader: string): Reply {
-  const { html, script, styles } = PAGE_FILES;
+  const { html, scripts, styles } = PAGE_FILES;
+  // Joined into one module, they need no imports.
+  const script = scripts.join('\n').replace(/^import .*\n|^export /gm, '');
   const source = (text: string) => `'sha256-${hash('sha256', text, 'base64')}'`;
   const policy = [
     "default-src 'none'",

@@ -1,15 +1,25 @@
+import { OPERATOR } from '../auth/keys/authority.js';
+import type { KeyStore } from '../auth/keys/store.js';
 import { KEY_LOOKUP_RULE, type KeyLookup } from '../auth/keys/store.js';
+import { KEY_STORE_RULE, TenantKeys } from '../auth/keys/tenant-keys.js';
+import { ADMIN_PERMISSION } from '../auth/permissions.js';
 import { andThen } from '../core/async.js';
+import type { Tenant } from '../core/context.js';
 import { ForbiddenError, GatepackError } from '../core/errors.js';
-import { checkOptions, is, required } from '../core/options.js';
+import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { type BreakerRegistry, REGISTRY_RULE } from '../resilience/breaker/registry.js';
+import { storesInUse } from '../resilience/usage/in-use.js';
+import { USAGE_STORE_RULE, type UsageStore } from '../resilience/usage/store.js';
 import { apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { ANSWERED } from '../server/http/refusal.js';
 import { pathUnder, queryOf, sendJson } from '../server/http/routing.js';
+import { isKeyRoute, keyServer } from '../server/key-routes.js';
+import { stateOf } from '../server/state.js';
 import { describeBreaker, monitor } from './monitor.js';
 import { buildPage } from './page.js';
+import { describeUsage } from './usage.js';
 
 export interface AdminRoutesOptions {
   registry: BreakerRegistry;
@@ -25,6 +35,16 @@ export interface AdminRoutesOptions {
    * @default 'X-API-Key'
    */
   header?: string | undefined;
+  /**
+   * The store whose usage the page shows.
+   * @default the stores of all the quotas in this process
+   */
+  usage?: UsageStore | undefined;
+  /**
+   * Lets operators find, create, rotate and revoke any company's keys in `store`.
+   * @default false
+   */
+  manageKeys?: boolean | undefined;
 }
 
 const CONTROLS = new Map<string, 'forceOpen' | 'forceClosed' | 'reset'>([
@@ -39,12 +59,16 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
     store: { ...KEY_LOOKUP_RULE, required: false },
     path: is.path,
     header: is.headerName,
+    usage: USAGE_STORE_RULE,
+    manageKeys: is.boolean,
   });
-  const { registry, store, path, header = 'X-API-Key' } = options;
+  const { registry, store, path, header = 'X-API-Key', usage, manageKeys = false } = options;
+  if (manageKeys) checkValue('adminRoutes', 'with manageKeys, store', store, KEY_STORE_RULE);
+  const serveKeys = manageKeys && keyServer(binding);
   const page = buildPage(header);
   const status = monitor(registry);
   const authenticate = store && apiKeyGate(binding, store, { header });
-  const authorize = permissionGate(binding, ['gatepack:admin']);
+  const authorize = permissionGate(binding, [ADMIN_PERMISSION]);
 
   function control(request: R, method: 'forceOpen' | 'forceClosed' | 'reset'): Verdict {
     const breaker = registry.get(queryOf(binding, request).get('name') ?? '');
@@ -58,8 +82,20 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
   function actionFor(method: string, route: string): Gate<R> | undefined {
     const wanted = CONTROLS.get(route);
     if (method === 'POST' && wanted !== undefined) return (request) => control(request, wanted);
-    if (method === 'GET' && route === '/status') return (request) => sendJson(binding, request, status());
-    return undefined;
+    if (method === 'GET' && route === '/status')
+      return (request) => sendJson(binding, request, { ...status(), manageKeys });
+    if (method === 'GET' && route === '/usage')
+      return async (request) => sendJson(binding, request, await describeUsage(usage ? [usage] : storesInUse()));
+    const keyRoute = /^\/keys(\/.*|)$/.exec(route)?.[1];
+    if (!serveKeys || keyRoute === undefined || !isKeyRoute(keyRoute)) return undefined;
+    return (request) => {
+      const operator = stateOf(binding.req(request)).tenant as Tenant;
+      return serveKeys(
+        request,
+        keyRoute,
+        new TenantKeys(store as KeyStore, operator, async () => OPERATOR, { maxKeys: Infinity }),
+      );
+    };
   }
 
   return (request) => {

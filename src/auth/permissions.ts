@@ -1,5 +1,8 @@
 import type { Tenant } from '../core/context.js';
 
+/** An operator's permission. It reaches every tenant. */
+export const ADMIN_PERMISSION = 'gatepack:admin';
+
 /** Whether a tenant holds a permission itself, through a grant such as `orders:*`, or through `*`. */
 export function hasPermission(tenant: Pick<Tenant, 'permissions'>, permission: string): boolean {
   return tenant.permissions.some(

@@ -21,6 +21,10 @@ export const FLAGS = {
   org: ['id', 'The organisation within it'],
   project: ['id', 'The project within it'],
   name: ['text', 'What the key is for'],
+  key: ['id', 'Only the usage of the key with this id'],
+  quota: ['name', 'Only the quota of this name'],
+  period: ['when', 'The periods that hold a date (2031-01-31) or a time, or "all". Default: now'],
+  tables: ['kinds', 'Any of keys, usage and idempotency, with commas. Default: keys'],
   permission: ['name', 'A permission, such as orders:write. Repeat the flag, or use commas'],
   expires: ['when', 'A date (2031-01-31, at 00:00 UTC), a time with its zone, or a span such as 90d'],
   prefix: ['text', 'What the key starts with. Default: gp_'],
@@ -31,6 +35,7 @@ export const FLAGS = {
   encoding: ['name', "The file's charset, such as windows-1252. Default: UTF-8 or UTF-16"],
   sql: [undefined, 'Print the SQL for an empty database, and change nothing'],
   json: [undefined, 'Print JSON'],
+  csv: [undefined, 'Print CSV'],
 } as const;
 
 export type Flag = keyof typeof FLAGS;

@@ -2,15 +2,16 @@ import { readFile } from 'node:fs/promises';
 import { buffer } from 'node:stream/consumers';
 import { PREFIX_RULE } from '../auth/keys/format.js';
 import { type IssuedKey, issueKey, type KeyGrant, rotateKey } from '../auth/keys/lifecycle.js';
-import { type KeyRecord, LABEL_RULE, PERMISSIONS_RULE } from '../auth/keys/record.js';
+import { type KeyRecord, LABEL_RULE, PERMISSIONS_RULE, withoutHash } from '../auth/keys/record.js';
 import { keyNotFound } from '../auth/keys/store.js';
 import { checkCharset } from '../codec/charset.js';
 import { parseDuration } from '../core/units.js';
 import { type Command, type Flags, type Terminal, UsageError } from './command.js';
-import { migrationSql, withStore } from './database.js';
+import { migrationSql, STORES, type TableKind, withStore } from './database.js';
 import { readImport, storeImport } from './import.js';
 import type { ImportFormat } from './import-rows.js';
-import { asJson, keyDetails, keyTable, withoutHash } from './output.js';
+import { asJson, keyDetails, keyTable } from './output.js';
+import { usageCommand } from './usage.js';
 import { EXPIRY_FORMS, parseExpiry, parsePermissions } from './values.js';
 
 const COMMON = ['db', 'schema', 'table-prefix', 'json'] as const;
@@ -26,7 +27,7 @@ const create: Command = {
     if (name === undefined || companyId === undefined)
       throw new UsageError('"keys create" needs --company and --name.');
     const options = { name, companyId, ...rest, prefix: flags.prefix };
-    printIssued(await withStore(flags, terminal, true, (store) => issueKey(store, options)), flags, terminal);
+    printIssued(await withStore('keys', flags, terminal, true, (store) => issueKey(store, options)), flags, terminal);
   },
 };
 
@@ -36,7 +37,7 @@ const list: Command = {
   async run(_, flags, terminal) {
     const { companyId, orgId, projectId } = grantOf(flags);
     const keys: KeyRecord[] = [];
-    await withStore(flags, terminal, false, async (store) => {
+    await withStore('keys', flags, terminal, false, async (store) => {
       let cursor: string | undefined;
       do {
         const page = await store.list({ companyId, orgId, projectId, cursor, limit: 1000 });
@@ -55,7 +56,7 @@ const show: Command = {
   argument: '<id>',
   flags: COMMON,
   async run(id, flags, terminal) {
-    const record = await withStore(flags, terminal, false, (store) => store.get(id));
+    const record = await withStore('keys', flags, terminal, false, (store) => store.get(id));
     if (record === undefined) throw keyNotFound();
     printRecord(record, flags, terminal);
   },
@@ -70,7 +71,11 @@ const rotate: Command = {
     const graceMs = flags.grace === undefined || flags.grace === '0' ? 0 : parseDuration(flags.grace);
     if (graceMs === undefined) throw new UsageError('--grace must be a span with a unit, such as 30m or 24h.');
     const options = { graceMs, prefix: flags.prefix };
-    printIssued(await withStore(flags, terminal, false, (store) => rotateKey(store, id, options)), flags, terminal);
+    printIssued(
+      await withStore('keys', flags, terminal, false, (store) => rotateKey(store, id, options)),
+      flags,
+      terminal,
+    );
   },
 };
 
@@ -79,7 +84,7 @@ const revoke: Command = {
   argument: '<id>',
   flags: COMMON,
   async run(id, flags, terminal) {
-    printRecord(await withStore(flags, terminal, false, (store) => store.revoke(id)), flags, terminal);
+    printRecord(await withStore('keys', flags, terminal, false, (store) => store.revoke(id)), flags, terminal);
   },
 };
 
@@ -101,7 +106,7 @@ The flags fill in what a row leaves out.`,
       defaults,
       format,
     );
-    await withStore(flags, terminal, true, (store) => storeImport(store, entries));
+    await withStore('keys', flags, terminal, true, (store) => storeImport(store, entries));
     const records = entries.map(({ record }) => withoutHash(record));
     terminal.print(
       flags.json ? asJson(records) : `Imported ${records.length} ${records.length === 1 ? 'key' : 'keys'}.`,
@@ -110,12 +115,17 @@ The flags fill in what a row leaves out.`,
 };
 
 const migrate: Command = {
-  summary: 'Create the key tables, or bring them up to date',
-  flags: ['sql', ...COMMON],
+  summary: 'Create the tables, or bring them up to date',
+  flags: ['tables', 'sql', ...COMMON],
   async run(_, flags, terminal) {
-    if (flags.sql) return terminal.print(migrationSql(flags, terminal).trimEnd());
-    await withStore(flags, terminal, true, async () => {});
-    terminal.print(flags.json ? asJson({ upToDate: true }) : 'The key tables are up to date.');
+    const kinds = [...new Set((flags.tables ?? 'keys').split(',').map((kind) => kind.trim()))] as TableKind[];
+    if (!kinds.every((kind) => Object.hasOwn(STORES, kind)))
+      throw new UsageError('--tables must be any of keys, usage and idempotency.');
+    if (flags.sql)
+      return terminal.print(kinds.map((kind) => migrationSql(kind, flags, terminal).trimEnd()).join('\n\n'));
+    for (const kind of kinds) await withStore(kind, flags, terminal, true, async () => {});
+    const names = kinds.map((kind) => (kind === 'keys' ? 'key' : kind)).join(' and ');
+    terminal.print(flags.json ? asJson({ upToDate: true }) : `The ${names} tables are up to date.`);
   },
 };
 
@@ -126,6 +136,7 @@ export const COMMANDS = new Map([
   ['keys rotate', rotate],
   ['keys revoke', revoke],
   ['keys import', importKeys],
+  ['usage', usageCommand],
   ['migrate', migrate],
 ]);
 

@@ -1,10 +1,9 @@
 import { existsSync } from 'node:fs';
-import type { KeyStore } from '../auth/keys/store.js';
 import { StoreError } from '../core/errors.js';
 import { quote } from '../core/text.js';
-import { PostgresKeyStore } from '../stores/postgres/index.js';
+import { PostgresIdempotencyStore, PostgresKeyStore, PostgresUsageStore } from '../stores/postgres/index.js';
 import { mayHoldPassword } from '../stores/sqlite/connection.js';
-import { SqliteKeyStore } from '../stores/sqlite/index.js';
+import { SqliteIdempotencyStore, SqliteKeyStore, SqliteUsageStore } from '../stores/sqlite/index.js';
 import { type Flags, type Terminal, UsageError } from './command.js';
 
 interface Database {
@@ -22,30 +21,40 @@ export function chooseDatabase(flags: Flags, { env }: Terminal): Database {
   return { kind: 'sqlite', place: place.replace(/^(?:file|sqlite):/, '') };
 }
 
-export function migrationSql(flags: Flags, terminal: Terminal): string {
+/** The classes for each kind of tables. */
+export const STORES = {
+  keys: { sqlite: SqliteKeyStore, postgres: PostgresKeyStore },
+  usage: { sqlite: SqliteUsageStore, postgres: PostgresUsageStore },
+  idempotency: { sqlite: SqliteIdempotencyStore, postgres: PostgresIdempotencyStore },
+};
+
+export type TableKind = keyof typeof STORES;
+type StoreOf<Kind extends TableKind> = Awaited<ReturnType<(typeof STORES)[Kind]['sqlite' | 'postgres']['open']>>;
+
+export function migrationSql(tables: TableKind, flags: Flags, terminal: Terminal): string {
   const tablePrefix = flags['table-prefix'];
-  if (chooseDatabase(flags, terminal).kind === 'sqlite') return SqliteKeyStore.migrationSql({ tablePrefix });
-  return PostgresKeyStore.migrationSql({ tablePrefix, schema: flags.schema });
+  if (chooseDatabase(flags, terminal).kind === 'sqlite') return STORES[tables].sqlite.migrationSql({ tablePrefix });
+  return STORES[tables].postgres.migrationSql({ tablePrefix, schema: flags.schema });
 }
 
-/** Opens the store for one piece of work. Only with `migrate` is a file or a table ever created. */
-export async function withStore<T>(
+/** Opens a store for one piece of work. Only with `migrate` is a file or a table ever created. */
+export async function withStore<Kind extends TableKind, T>(
+  tables: Kind,
   flags: Flags,
   terminal: Terminal,
   migrate: boolean,
-  work: (store: KeyStore) => Promise<T>,
+  work: (store: StoreOf<Kind>) => Promise<T>,
 ): Promise<T> {
   const { kind, place } = chooseDatabase(flags, terminal);
   const options = { migrate, tablePrefix: flags['table-prefix'] };
   const pool = kind === 'postgres' ? await createPool(place) : undefined;
   const isNew = kind === 'sqlite' && !existsSync(place);
-  let store: KeyStore | undefined;
+  const { sqlite, postgres } = STORES[tables];
+  let store: StoreOf<TableKind> | undefined;
   try {
-    store = await (pool
-      ? PostgresKeyStore.open(pool, { ...options, schema: flags.schema })
-      : SqliteKeyStore.open(place, options));
+    store = await (pool ? postgres.open(pool, { ...options, schema: flags.schema }) : sqlite.open(place, options));
     if (isNew) terminal.warn(`Created a new database at ${quote(place, 300)}.`);
-    return await work(store);
+    return await work(store as StoreOf<Kind>);
   } finally {
     await store?.close();
     await pool?.end();

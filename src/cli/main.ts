@@ -73,7 +73,7 @@ function usage(name: string, { argument }: Command): string {
 
 function overview(): string {
   const rows = Array.from(COMMANDS, ([name, { argument = '', summary }]) => [`  ${name} ${argument}`, summary]);
-  return `Manages the API keys in a SQLite file or a PostgreSQL database.
+  return `Manages the API keys, and reads the usage, in a SQLite file or a PostgreSQL database.
 
 Usage: gatepack <command> [flags]
 

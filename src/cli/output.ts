@@ -1,4 +1,4 @@
-import type { ApiKey, KeyRecord } from '../auth/keys/record.js';
+import type { ApiKey } from '../auth/keys/record.js';
 import { printable } from '../core/text.js';
 
 /** Lines rows up. Cells are escaped, since names come from a database that others write to. */
@@ -25,10 +25,6 @@ export function asJson(value: unknown): string {
       .map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`)
       .join('');
   return JSON.stringify(value, undefined, 2).replace(/[\x7f-\x9f\p{Cf}\p{Zl}\p{Zp}]/gu, escaped);
-}
-
-export function withoutHash({ hash: _, ...key }: KeyRecord): ApiKey {
-  return key;
 }
 
 export function keyTable(keys: readonly ApiKey[]): string {
@@ -76,6 +72,6 @@ function statusOf(key: ApiKey): string {
   return key.replacedBy === undefined ? 'active' : 'in grace';
 }
 
-function time(date: Date | undefined): string {
+export function time(date: Date | undefined): string {
   return date === undefined ? 'never' : `${date.toJSON()?.slice(0, 16).replace('T', ' ')}Z`;
 }

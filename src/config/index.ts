@@ -4,6 +4,9 @@ import type { ClientOptions } from '../client/options.js';
 import { checkOptions, checkValue, is, isObject } from '../core/options.js';
 import type { BreakerOptions } from '../resilience/breaker/options.js';
 import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
+import type { IdempotencyOptions } from '../server/idempotency/options.js';
+import type { KeyRouteOptions } from '../server/key-routes.js';
+import type { QuotaOptions } from '../server/quota/options.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import type { InputOptions } from '../server/validate-input/options.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
@@ -17,6 +20,9 @@ export interface Config {
   validation: Omit<InputOptions<never, never>, 'verify' | 'skip'>;
   openapi?: Omit<OpenApiOptions<never, never, never>, 'verify' | 'skip'> | undefined;
   rateLimit?: RateOptions<unknown, never> | undefined;
+  quota?: QuotaOptions<unknown, never> | undefined;
+  idempotency?: IdempotencyOptions<unknown, never> | undefined;
+  keyRoutes?: Omit<KeyRouteOptions<never>, 'store'> | undefined;
   concurrencyLimit?: ConcurrencyOptions<unknown, never> | undefined;
   /** Each has its `name`. */
   breakers: Record<string, BreakerOptions>;

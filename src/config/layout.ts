@@ -8,6 +8,7 @@ import {
   exponentialBackoff,
   linearBackoff,
 } from '../resilience/retry/backoff.js';
+import { TIME_ZONE_RULE } from '../resilience/usage/period.js';
 import { POLICY_NAME_RULE } from '../server/rate-limit/options.js';
 import {
   boolean,
@@ -215,6 +216,27 @@ export const LAYOUT = group({
     onStoreError: oneOf('local', 'allow', 'deny'),
     storeTimeout: timeout,
   }),
+  quota: group({
+    limit: needed(whole(0)),
+    period: needed(oneOf('hour', 'day', 'week', 'month')),
+    timeZone: textThat(TIME_ZONE_RULE),
+    by,
+    cost: whole(0),
+    name: textThat(POLICY_NAME_RULE),
+    headers: oneOf('standard', 'legacy', 'both', false),
+    onStoreError: oneOf('local', 'allow', 'deny'),
+    storeTimeout: timeout,
+  }),
+  idempotency: group({
+    required: boolean,
+    ttl: span,
+    lease: span,
+    maxRun: span,
+    maxResponse: size,
+    by,
+    storeTimeout: span,
+  }),
+  keyRoutes: group({ path: textThat(is.path), permission: text, maxKeys: count, prefix: text }),
   concurrencyLimit: group({
     max: needed(count),
     maxPerTenant: count,

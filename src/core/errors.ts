@@ -118,7 +118,13 @@ export class AuthUnavailableError extends GatepackError<
   }
 }
 
-const KEY_STATUS = { key_not_found: 404, key_exists: 409, key_not_rotatable: 409 };
+const KEY_STATUS = {
+  key_not_found: 404,
+  key_exists: 409,
+  key_not_rotatable: 409,
+  key_retired: 409,
+  too_many_keys: 409,
+};
 
 /** A change to a key that its store cannot make. */
 export class KeyError extends GatepackError<keyof typeof KEY_STATUS> {
@@ -219,6 +225,8 @@ export class CircuitOpenError extends GatepackError<'circuit_open'> {
 const LIMIT_STATUS = {
   rate_limited: 429,
   too_many_concurrent: 429,
+  quota_exceeded: 429,
+  quota_unavailable: 503,
   overloaded: 503,
   queue_timeout: 503,
   rate_limit_unavailable: 503,
@@ -235,6 +243,25 @@ export class LimitError extends GatepackError<keyof typeof LIMIT_STATUS> {
     const headers = retryAfterMs === undefined ? undefined : retryHeaders(retryAfterMs);
     super(code, message, { status: LIMIT_STATUS[code], headers, detail: message, trace: false });
     this.retryAfterMs = retryAfterMs;
+  }
+}
+
+const IDEMPOTENCY_STATUS = {
+  idempotency_key_missing: 400,
+  idempotency_key_invalid: 400,
+  idempotency_in_progress: 409,
+  idempotency_answer_gone: 410,
+  idempotency_key_reused: 422,
+  idempotency_unavailable: 503,
+};
+
+/** A request's `Idempotency-Key` does not let it run, and there is no answer to replay. */
+export class IdempotencyError extends GatepackError<keyof typeof IDEMPOTENCY_STATUS> {
+  override name = 'IdempotencyError';
+
+  constructor(code: IdempotencyError['code'], message: string, retryAfterMs?: number) {
+    const headers = retryAfterMs === undefined ? undefined : retryHeaders(retryAfterMs);
+    super(code, message, { status: IDEMPOTENCY_STATUS[code], headers, detail: message, trace: false });
   }
 }
 

@@ -34,10 +34,22 @@ export interface ClientCallEnd {
   readonly error: string | undefined;
 }
 
+export type KeyAction = 'issued' | 'updated' | 'rotated' | 'revoked';
+
 /** Everything that the pack tells its subscribers. Later releases may add types and fields. */
 export type GatepackEvent =
   | { type: 'auth'; method: 'api_key' | 'jwt'; result: string; tenant: Tenant | undefined }
   | { type: 'refusal'; code: string; status: number; tenant: Tenant | undefined }
+  | {
+      type: 'key_change';
+      action: KeyAction;
+      keyId: string;
+      companyId: string;
+      by: Tenant;
+      details: Readonly<Record<string, unknown>>;
+    }
+  | { type: 'usage'; name: string; amount: number; tenant: Tenant | undefined }
+  | { type: 'idempotency'; result: 'first' | 'replayed'; tenant: Tenant | undefined }
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused'; state: CircuitState }
   | ({ type: 'breaker_state' } & StateChange)
   | { type: 'concurrency'; name: string; active: number; queued: number }

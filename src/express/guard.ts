@@ -69,6 +69,12 @@ function watchRoute(route: Request['route']): void {
   if (typeof Layer === 'function') route.stack.push(new Layer('/', {}, noteError));
 }
 
+/** Makes sure that what the rest of the route throws is noted, wherever the middleware that asks is mounted. */
+export function watchErrors(req: Request): void {
+  watchRoute(req.route);
+  watchLaterRoutes(req);
+}
+
 /** A guard that is mounted with `app.use` runs before Express has chosen the route. */
 function watchLaterRoutes(req: Request): void {
   let { route } = req;

@@ -11,7 +11,12 @@ import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-a
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError, endWithProblem } from '../server/http/refusal.js';
+import { idempotencyGate } from '../server/idempotency/gate.js';
+import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
+import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
+import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
+import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';
 import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
@@ -20,7 +25,7 @@ import type { InputOptions } from '../server/validate-input/options.js';
 import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
-import { type Fallback, guardMiddleware, offerToGuards } from './guard.js';
+import { type Fallback, guardMiddleware, offerToGuards, watchErrors } from './guard.js';
 import { reshape } from './reshape.js';
 import { toSchemeCheck } from './security.js';
 
@@ -32,12 +37,25 @@ export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Request, RejectHandler>;
 export type ValidateOpenApiOptions = OpenApiOptions<Request, RejectHandler, RequestHandler>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
+export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
+export type QuotaOptions = AnyQuotaOptions<Request, RejectHandler>;
+export type IdempotencyOptions = AnyIdempotencyOptions<Request, RejectHandler>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Express.Request>;
-export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getOperation, getRawBody } =
-  accessors;
+export const {
+  getTenant,
+  setTenant,
+  getClaims,
+  getSignal,
+  getBody,
+  getQuery,
+  getParams,
+  getOperation,
+  getRawBody,
+  setCost,
+} = accessors;
 
 /**
  * Lets in callers with a good API key, and sets `req.tenant` and `req.apiKey`.
@@ -113,6 +131,23 @@ export function rateLimit(options: RateLimitOptions): Middleware & RateControls<
 }
 
 /**
+ * Counts what each caller uses in a calendar or billing period, exactly, and refuses it past its limit. Mount it after auth.
+ * @example app.use(quota({ limit: 10_000, period: 'month', store }));
+ */
+export function quota(options: QuotaOptions): Middleware & QuotaControls<Express.Request> {
+  const { gate, ...controls } = quotaGate<Request>(binding, options);
+  return Object.assign(toMiddleware(gate, options.onReject), controls as QuotaControls<Express.Request>);
+}
+
+/**
+ * Runs a POST or PATCH once for each `Idempotency-Key`, and gives a repeat the first answer. Mount it after `validateInput`.
+ * @example app.post('/orders', validateInput({ schema }), idempotency({ store }), createOrder);
+ */
+export function idempotency(options: IdempotencyOptions = {}): Middleware {
+  return toMiddleware(idempotencyGate<Request>(binding, options, watchErrors), options.onReject);
+}
+
+/**
  * Limits how many requests are served at once, in all and for each caller. Mount it after auth.
  * @example app.use(concurrencyLimit({ max: 200, maxPerTenant: 20, maxQueue: 100 }));
  */
@@ -127,6 +162,14 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
     reshape(req, res);
     run(req, res, next);
   };
+}
+
+/**
+ * Lets customers list, create, change, rotate and revoke their own keys, as JSON. Mount it after auth.
+ * @example app.use(keyRoutes({ store }));
+ */
+export function keyRoutes(options: KeyRoutesOptions): Middleware {
+  return toMiddleware(keyRoutesGate<Request>(binding, options), options.onReject);
 }
 
 /**

@@ -39,7 +39,7 @@ function runGuarded(ctx: Context, next: Next, call: GuardedCall, fallback: Fallb
     call.onTimeout = giveUp;
     next().then(
       () => {
-        if (call.timedOut) return;
+        if (call.timedOut) return call.state.answerKeeper?.returnedLate();
         // Koa holds the head back until a stream's first chunk, which may be long in coming.
         if (isStream(ctx.body)) call.answered(ctx.status);
         resolve();
@@ -91,7 +91,7 @@ function answerBesideHandler(
   });
 }
 
-function isStream(body: unknown): boolean {
+export function isStream(body: unknown): boolean {
   if (typeof body !== 'object' || body === null) return false;
   return (
     Symbol.asyncIterator in body ||

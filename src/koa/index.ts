@@ -11,7 +11,11 @@ import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-a
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
+import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
+import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
+import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
+import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';
 import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
@@ -22,6 +26,7 @@ import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
 import { type Fallback, guardMiddleware } from './guard.js';
+import { idempotencyMiddleware } from './idempotency.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
@@ -32,12 +37,25 @@ export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Context, RejectHandler>;
 export type ValidateOpenApiOptions = OpenApiOptions<Context, RejectHandler, AuthMiddleware>;
 export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
+export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
+export type QuotaOptions = AnyQuotaOptions<Context, RejectHandler>;
+export type IdempotencyOptions = AnyIdempotencyOptions<Context, RejectHandler>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
 const accessors = createAccessors(binding) as Accessors<Pick<Context, 'req' | 'res'>>;
-export const { getTenant, setTenant, getClaims, getSignal, getBody, getQuery, getParams, getOperation, getRawBody } =
-  accessors;
+export const {
+  getTenant,
+  setTenant,
+  getClaims,
+  getSignal,
+  getBody,
+  getQuery,
+  getParams,
+  getOperation,
+  getRawBody,
+  setCost,
+} = accessors;
 
 /**
  * Lets in callers with a good API key, and sets `ctx.state.tenant` and `ctx.state.apiKey`.
@@ -113,6 +131,23 @@ export function rateLimit(options: RateLimitOptions): Middleware & RateControls<
 }
 
 /**
+ * Counts what each caller uses in a calendar or billing period, exactly, and refuses it past its limit. Mount it after auth.
+ * @example app.use(quota({ limit: 10_000, period: 'month', store }));
+ */
+export function quota(options: QuotaOptions): Middleware & QuotaControls<Pick<Context, 'req' | 'res'>> {
+  const { gate, ...controls } = quotaGate<Context>(binding, options);
+  return Object.assign(toMiddleware(gate, options.onReject), controls as QuotaControls<Pick<Context, 'req' | 'res'>>);
+}
+
+/**
+ * Runs a POST or PATCH once for each `Idempotency-Key`, and gives a repeat the first answer. Mount it after `validateInput`.
+ * @example router.post('/orders', validateInput({ schema }), idempotency({ store }), createOrder);
+ */
+export function idempotency(options: IdempotencyOptions = {}): Middleware {
+  return idempotencyMiddleware(options);
+}
+
+/**
  * Limits how many requests are served at once, in all and for each caller. Mount it after auth.
  * @example app.use(concurrencyLimit({ max: 200, maxPerTenant: 20, maxQueue: 100 }));
  */
@@ -124,6 +159,14 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
   return (ctx, next) => run(ctx.req, ctx.res, next);
+}
+
+/**
+ * Lets customers list, create, change, rotate and revoke their own keys, as JSON. Mount it after auth.
+ * @example app.use(keyRoutes({ store }));
+ */
+export function keyRoutes(options: KeyRoutesOptions): Middleware {
+  return toBodyMiddleware(keyRoutesGate<Context>(binding, options), options.onReject);
 }
 
 /**

@@ -4,6 +4,9 @@ import { resolveBreakerOptions } from './breaker/options.js';
 
 export const STORE_PAUSE_MS = 1000;
 
+/** What to do when a store fails or is slow: count in this process, let requests pass, or answer 503. */
+export type StoreErrorPolicy = 'local' | 'allow' | 'deny';
+
 /**
  * Calls a store that a request can do without. After five failures in a row the store is left alone for a second:
  * otherwise every request would wait out the timeout, and its command would pile up in the store's client.

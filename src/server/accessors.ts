@@ -3,6 +3,8 @@ import type { Claims } from '../auth/jwt/claims.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';
+import { checkValue, is, optionError, required } from '../core/options.js';
+import { quote } from '../core/text.js';
 import type { Schema, StandardSchema } from '../validation/schema.js';
 import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
@@ -49,6 +51,11 @@ export interface Accessors<R> {
    * @example const { id, params, query } = getOperation(req);
    */
   getOperation(request: R): Operation;
+  /**
+   * Sets what the request really cost, in place of what `quota` reserved. Give the quota's name if there are several.
+   * @example setCost(req, completion.usage.total_tokens);
+   */
+  setCost(request: R, cost: number, name?: string): void;
   /** The body's bytes, after decompression and before any decoding, behind `validateInput({ keepRawBody: true })`. */
   getRawBody(request: R): Buffer;
 }
@@ -91,6 +98,15 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       throw operation === null
         ? unknownPath()
         : missingMiddleware('getOperation', 'validateOpenApi, with no skip for this path,');
+    },
+    setCost(request, cost, name) {
+      checkValue('setCost', 'cost', cost, required(is.integer(0)));
+      const found = state(request).reservations?.filter((each) => name === undefined || each.name === name) ?? [];
+      if (found.length === 0)
+        throw missingMiddleware('setCost', name === undefined ? 'quota' : `a quota named ${quote(name)}`);
+      if (name === undefined && found.some((each) => each.name !== found[0]?.name))
+        throw optionError('setCost', 'this request has passed several quotas, so give the name of one.');
+      for (const reservation of found) reservation.setCost(cost);
     },
     getRawBody(request) {
       const { bytes } = state(request);

@@ -1,8 +1,9 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Claims } from '../auth/jwt/claims.js';
 import type { ApiKey } from '../auth/keys/record.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
 import type { RequestContext, Tenant } from '../core/context.js';
+import type { GatepackError } from '../core/errors.js';
 
 /** All that the pack knows of one request. It is one object, because each new field on Express's `req` is slow. */
 export class RequestState implements RequestContext {
@@ -34,6 +35,13 @@ export class RequestState implements RequestContext {
   /** What the limiters that the request has passed have counted. */
   charges: Charge[] | undefined;
 
+  /** What the quotas that the request has passed have reserved. */
+  reservations: QuotaCharge[] | undefined;
+  /** Set if the request holds an idempotency key. */
+  answerKeeper: AnswerKeeper | undefined;
+
+  /** Whether the answer holds a new key, which must be stored nowhere. */
+  answerHasSecret = false;
   /** Whether the answer is one of the pack's own refusals. */
   refused = false;
   thrown: { error: unknown } | undefined;
@@ -58,6 +66,24 @@ export interface Operation {
   /** By their names in lower case. */
   readonly headers: Record<string, unknown>;
   readonly cookies: Record<string, unknown>;
+}
+
+export interface QuotaCharge {
+  readonly quota: object;
+  readonly name: string;
+  setCost(cost: number): void;
+  giveBack(): void;
+  refused(error: GatepackError): void;
+}
+
+/** Hears what becomes of a request that holds an idempotency key, where its response does not show that. */
+export interface AnswerKeeper {
+  refused(): void;
+  threw(error: unknown): void;
+  /** A guard is about to answer in the handler's place. It gives the response to which the handler's late writes go. */
+  timedOut(): ServerResponse;
+  /** On Koa, the handler of a request that timed out has returned. */
+  returnedLate(): void;
 }
 
 export interface Charge {

@@ -1,6 +1,6 @@
 import express from 'express';
-import { BreakerRegistry, issueKey, MemoryKeyStore } from 'gatepack';
-import { adminRoutes } from 'gatepack/express';
+import { BreakerRegistry, issueKey, MemoryKeyStore, MemoryUsageStore } from 'gatepack';
+import { adminRoutes, apiKeyAuth, quota } from 'gatepack/express';
 import helmet from 'helmet';
 import { expect, test } from 'vitest';
 import { chromiumPath, launchBrowser } from '../support/browser.js';
@@ -87,4 +87,65 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
       await page.evaluate('[document.documentElement.scrollWidth, getComputedStyle(document.body).backgroundColor]'),
     ).toEqual([340, 'rgb(14, 17, 22)']);
   }, 60_000);
+
+  test('it shows usage against each limit, and manages keys only if it may', async () => {
+    const [store, usage] = [new MemoryKeyStore(), new MemoryUsageStore()];
+    const routes = (path, manageKeys) =>
+      adminRoutes({ registry: new BreakerRegistry(), store, usage, path, manageKeys });
+    const app = await listen(
+      express().use(
+        helmet(),
+        routes('/plain'),
+        routes('/admin', true),
+        apiKeyAuth(store),
+        quota({ limit: 4, period: 'day', store: usage }),
+        (_req, res) => res.json({}),
+      ),
+    );
+    const { key } = await issueKey(store, { name: 'ops', companyId: HOSTILE, permissions: ['gatepack:admin'] });
+    const statusWith = async (secret, path = '/') => (await app.get(path, { 'x-api-key': secret })).status;
+    await statusWith(key);
+    const page = await closing(await launchBrowser()).newPage({ viewport: { width: 390, height: 800 } });
+    page.on('dialog', (dialog) => dialog.accept());
+    const unlock = async (path) => {
+      await page.goto(app.url + path);
+      await page.getByLabel('A key with').fill(key);
+      await page.keyboard.press('Enter');
+      await page.getByText('1 of 4').waitFor();
+    };
+    await unlock('/plain');
+    expect([await page.locator('#usage-rows b').innerText(), await page.locator('#keys').isVisible()]).toEqual([
+      HOSTILE,
+      false,
+    ]);
+
+    await unlock('/admin');
+    const form = page.getByRole('form', { name: 'New key' });
+    const create = async (permissions) => {
+      for (const [label, text] of Object.entries({ Company: 'globex', Name: HOSTILE, Permissions: permissions }))
+        await form.getByLabel(label).fill(text);
+      await form.getByRole('button').click();
+    };
+    await create('*');
+    await page.getByText('cannot be granted here').waitFor();
+    await create('a, b');
+    await page.getByText('a, b · never used').waitFor();
+    const first = await page.locator('#secret-text').innerText();
+    expect([
+      await statusWith(first),
+      await statusWith(first, '/admin/keys'),
+      await statusWith(first, '/admin/usage'),
+    ]).toEqual([200, 403, 403]);
+    await page.getByRole('button', { name: 'Rotate' }).click();
+    await page.getByText('revoked', { exact: true }).waitFor();
+    const second = await page.locator('#secret-text').innerText();
+    expect([await statusWith(first), await statusWith(second)]).toEqual([401, 200]);
+    await page.getByRole('button', { name: 'Revoke' }).last().click();
+    await eventually(async () => expect(await statusWith(second)).toBe(401));
+    expect([await page.locator('img').count(), await page.evaluate('document.documentElement.scrollWidth')]).toEqual([
+      0, 390,
+    ]);
+    await page.getByRole('button', { name: 'Forget key' }).click();
+    expect(await page.content()).not.toContain(second);
+  });
 });

@@ -5,7 +5,7 @@ import { Readable } from 'node:stream';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { hashKey } from 'gatepack';
-import { SqliteKeyStore } from 'gatepack/sqlite';
+import { SqliteKeyStore, SqliteUsageStore } from 'gatepack/sqlite';
 import { describe, expect, test } from 'vitest';
 import { main } from '../../src/cli/main.js';
 import { closing, databaseUrl, newSchema, tempFolder, withPostgres } from '../support/needs.js';
@@ -236,4 +236,34 @@ describe('import', () => {
     expect(err).toContain(message);
     expect(err).not.toContain('secret');
   });
+});
+
+test('usage is shown as a table, JSON or CSV, in which a formula stays text', async () => {
+  const { db, run, json } = command();
+  await run('migrate');
+  expect((await run('usage')).err).toContain('gatepack migrate --tables usage');
+  expect((await run('migrate --tables usage,idempotency')).out).toBe(
+    'The usage and idempotency tables are up to date.',
+  );
+  const store = closing(await SqliteUsageStore.open(db, { migrate: false }));
+  const add = (companyId, start, end, keyId, amount, sequence) =>
+    store.charge({
+      counter: { name: 'calls', caller: 'c', companyId, start, end },
+      entries: [{ keyId, amount }],
+      limit: 9,
+      now: end,
+      writer: 'w',
+      sequence,
+    });
+  const now = Date.now();
+  await add('=SUM(1,"2")', now, now + 1e6, 'k1', 3, 1);
+  await add('=SUM(1,"2")', now, now + 1e6, 'k2', 4, 2);
+  await add('acme', now - 1e6, now, 'k3', 1, 3);
+  expect((await run('usage')).out.split('\n').map((line) => line.split(/ {2,}/).slice(-2))).toEqual([
+    ['USED', 'LIMIT'],
+    ['7', '9'],
+  ]);
+  expect((await run('usage --csv --key k2')).out.split('\n')[1]).toMatch(/^"'=SUM\(1,""2""\)",c,calls,\S+Z,\S+Z,4,9$/);
+  expect(await json('usage --period all --company acme')).toMatchObject([{ used: 1, keys: { k3: 1 } }]);
+  expect([await json('usage --period 2001-01-01'), (await run('usage --period soon')).code]).toEqual([[], 2]);
 });

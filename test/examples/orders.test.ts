@@ -27,7 +27,7 @@ async function keysOutliveARestart(env) {
 
 test('the tour gets every answer right', async () => {
   const tour = await runExample(['examples/orders/tour.ts'], {}, /answers? w/);
-  expect([tour.output.match(/ ok /g).length, (await tour.exited)[0]]).toEqual([26, 0]);
+  expect([tour.output.match(/ ok /g).length, (await tour.exited)[0]]).toEqual([38, 0]);
 }, 60_000);
 
 test('on a SQLite file, keys outlive a restart', async () => {

@@ -3,6 +3,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
+import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { issueKey } from 'gatepack';
 import { PostgresKeyStore } from 'gatepack/postgres';
@@ -10,6 +11,7 @@ import pg from 'pg';
 import { command } from '../support/redis-shapes.js';
 import { startRelay } from '../support/relay.js';
 import { freePort, installed, startPostgres, startRedis } from '../support/services.js';
+import { checkBilling } from './billing.js';
 import { KINDS, tryOne } from './traffic.js';
 
 const seconds = Number(process.argv[2] ?? 120);
@@ -32,8 +34,11 @@ function random() {
 const pick = (list) => list[Math.floor(random() * list.length)];
 
 async function startDownstream() {
-  const downstream = { mood: 'well' };
-  const server = createServer((req, res) => {
+  // Each run of the handler has an idempotency key of its own for the downstream, which its retries share.
+  const downstream = { mood: 'well', runs: new Map() };
+  const server = createServer(async (req, res) => {
+    const sku = /soak-\d+/.exec(await text(req).catch(() => ''))?.[0];
+    if (sku) downstream.runs.set(sku, new Set(downstream.runs.get(sku)).add(req.headers['idempotency-key']));
     const company = req.headers['x-company'];
     // The id comes through the request's context, and the company through the handler's arguments.
     if (!req.headers['x-request-id']?.startsWith(`${company}.`))
@@ -52,7 +57,7 @@ async function issueKeys(connectionString) {
   const pool = new pg.Pool({ connectionString });
   const store = await PostgresKeyStore.open(pool);
   const tenants = [];
-  for (let index = 0; index < 12; index++) {
+  for (let index = 0; index < 14; index++) {
     const grant = { name: 'soak', companyId: `company-${index}`, permissions: ['orders:*'] };
     const [good, revoked] = [await issueKey(store, grant), await issueKey(store, grant)];
     await store.revoke(revoked.record.id);
@@ -205,8 +210,12 @@ const env = {
 const instances = [];
 try {
   const tenants = await issueKeys(postgres.url);
+  const billed = tenants.splice(-2);
   for (const framework of ['express', 'koa', 'express']) instances.push(new Instance(framework, await freePort(), env));
   await Promise.all(instances.map((instance) => instance.start()));
+
+  for (const fault of await checkBilling({ instances, tenants: billed, downstream, databaseUrl: postgres.url }))
+    count(faults, fault);
 
   // The first third is the warm-up. The last instance is killed too, so the heaps of the first two are compared.
   const heaps = [];

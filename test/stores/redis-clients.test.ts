@@ -1,7 +1,13 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { BreakerRegistry } from 'gatepack';
-import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
+import {
+  RedisCacheStore,
+  RedisIdempotencyStore,
+  RedisRateLimitStore,
+  RedisUsageStore,
+  shareBreakers,
+} from 'gatepack/redis';
 import { createClient } from 'redis';
 import { createClient as createClient4 } from 'redis4';
 import { expect, onTestFinished, test } from 'vitest';
@@ -43,6 +49,16 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
       expect(production.state).toBe('closed');
     });
   }
+
+  test('usage and idempotency keys are kept and found', async () => {
+    const [client, prefix] = [await connect(/ioredis|6/.test(shape) ? { keyPrefix: 'app:' } : {}), `${shape}:`];
+    const [usage, answers] = [new RedisUsageStore(client, { prefix }), new RedisIdempotencyStore(client, { prefix })];
+    const batch = { entries: [{ keyId: 'k', amount: 2 }], now: 0, writer: 'w', sequence: 1 };
+    for (const caller of 'abcdef') await usage.charge({ ...batch, counter: { name: 'n', caller, start: 0, end: 1 } });
+    expect((await usage.list()).map(({ used }) => used)).toEqual(Array(6).fill(2));
+    await answers.put('id', { owner: 'a', fingerprint: 'f', answer: '{}' }, 60_000);
+    expect((await answers.put('id', { owner: 'b', fingerprint: 'f' }, 1)).answer).toBe('{}');
+  });
 
   test('each command goes straight to the server that holds its key', async () => {
     const store = new RedisRateLimitStore(await connect());

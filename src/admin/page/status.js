@@ -1,5 +1,10 @@
-// Everything from the server is written with textContent: names and company ids are other people's text.
+import { byId, element, number, setText } from './dom.js';
+import { clearKeys, startKeys } from './keys.js';
+import { renderUsage } from './usage.js';
+
 const POLL_MS = 1000;
+/** Reading usage may scan a whole store. */
+const USAGE_POLL_MS = 10_000;
 const SERIES = ['success', 'failure', 'refused'];
 const CHART = { width: 300, height: 64 };
 const REASONS = {
@@ -13,33 +18,22 @@ const REASONS = {
 };
 
 const base = location.pathname.replace(/\/$/, '');
-const byId = (id) => document.getElementById(id);
 const cards = new Map();
-const number = new Intl.NumberFormat(undefined, { notation: 'compact', maximumSignificantDigits: 4 });
 const clockTime = (iso) => new Date(iso).toLocaleTimeString(undefined, { hourCycle: 'h23' });
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 let key;
 let timer;
 let turn = 0;
+let usageReadAt = -Infinity;
 
-function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
-}
-
-/** Unchanged text is left alone, so that it can be selected, and is not read out again. */
-function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
-}
-
-async function call(method, route) {
+async function call(method, route, value) {
   const isJwt = /^eyJ[\w-]*\.[\w-]+\.[\w-]+$/.test(key);
   const headers = isJwt ? { Authorization: `Bearer ${key}` } : { [document.documentElement.dataset.keyHeader]: key };
   const response = await fetch(location.origin + base + route, {
     method,
-    headers,
+    headers: value ? { ...headers, 'Content-Type': 'application/json' } : headers,
+    body: JSON.stringify(value),
     redirect: 'error',
     signal: AbortSignal.timeout(5000),
   });
@@ -67,6 +61,9 @@ function lock(message) {
   clearTimeout(timer);
   cards.clear();
   for (const id of ['circuits', 'refusals', 'latest', 'summary']) byId(id).replaceChildren();
+  usageReadAt = -Infinity;
+  renderUsage({ usage: [], isWhole: true });
+  clearKeys();
   document.title = 'gatepack';
   setUnlocked(false);
   showTrouble(message);
@@ -85,10 +82,17 @@ async function poll(notice) {
   byId('board').classList.toggle('outdated', failed);
   showTrouble(failed ? `This view is out of date: ${outcome.message}` : notice);
   if (!failed) render(outcome);
+  if (!failed && performance.now() - usageReadAt > USAGE_POLL_MS) pollUsage();
   timer = setTimeout(poll, notice ? 5 * POLL_MS : POLL_MS);
 }
 
-function render({ breakers, refusals }) {
+async function pollUsage() {
+  usageReadAt = performance.now();
+  const outcome = await call('GET', '/usage').catch(() => ({ usage: [], isWhole: false }));
+  if (key !== undefined) renderUsage(outcome);
+}
+
+function render({ breakers, refusals, manageKeys }) {
   const troubled = breakers.filter(({ state }) => state !== 'closed').length;
   const circuits = `${breakers.length} ${breakers.length === 1 ? 'circuit' : 'circuits'}`;
   setUnlocked(true);
@@ -104,6 +108,7 @@ function render({ breakers, refusals }) {
   );
   renderCards(shown);
   renderRefusals(refusals);
+  byId('keys').hidden = !manageKeys;
 }
 
 // Cards keep their places: one that moved as its state changed would put another circuit's button under the pointer.
@@ -202,4 +207,5 @@ byId('unlock').addEventListener('submit', (event) => {
   poll();
 });
 byId('forget').addEventListener('click', () => lock());
+startKeys(call);
 lock();

@@ -49,6 +49,10 @@ export function freezeRecord(record: KeyRecord): KeyRecord {
   return Object.freeze(copy) as unknown as KeyRecord;
 }
 
+export function withoutHash({ hash: _, ...key }: KeyRecord): ApiKey {
+  return key;
+}
+
 let lastTick = 0;
 
 /** Ids sort in the order in which they were made, so an id alone can be a page's cursor. */

@@ -84,6 +84,7 @@ export function fallbackWhenOpen<Handler>(options: GuardOptions<Handler>): Handl
 /** Notes what a route threw. An SDK's wrapper around an open circuit gets its status, for the framework's own handler. */
 export function noteThrown(state: RequestState, error: unknown): void {
   state.thrown = { error };
+  state.answerKeeper?.threw(error);
   const refusal = wrappedRefusal(error);
   if (refusal === undefined) return;
   Reflect.set(error as object, 'status', 503);

@@ -138,7 +138,8 @@ export class GuardedCall {
 
   // The connection is closed afterwards: Express destroys it when an error follows an answer, whoever is using it then.
   #takeOver(error: GatepackError): ServerResponse | undefined {
-    return beginError(this.#req, this.#res, error, true) ? takeOver(this.#res) : undefined;
+    const late = this.timedOut ? this.state.answerKeeper?.timedOut() : undefined;
+    return beginError(this.#req, this.#res, error, true) ? takeOver(this.#res, late) : undefined;
   }
 
   // Time spent on an upload is the client's. If it counted, any caller could open the circuit.

@@ -13,6 +13,8 @@ interface Lock {
   open: boolean;
   /** Whether an owner has called `end`. */
   ended: boolean;
+  /** Where the handler's late writes go, if anybody wants them. */
+  readonly late: ServerResponse | undefined;
 }
 
 const locks = new WeakMap<ServerResponse, Lock>();
@@ -21,8 +23,8 @@ const locks = new WeakMap<ServerResponse, Lock>();
  * Takes a response away from its handler, whose later writes are ignored: they would spoil our answer, or throw from
  * a timer. Returns a stand-in for `res` through which the answer can still be written, now or later.
  */
-export function takeOver(res: ServerResponse): ServerResponse {
-  const lock = locks.get(res) ?? ignoreLateWrites(res);
+export function takeOver(res: ServerResponse, late?: ServerResponse): ServerResponse {
+  const lock = locks.get(res) ?? ignoreLateWrites(res, late);
   lock.owner = standIn(lock);
   locks.set(lock.owner, lock);
   return lock.owner;
@@ -32,14 +34,24 @@ export function isTakenOver(res: ServerResponse): boolean {
   return locks.has(res);
 }
 
-function ignoreLateWrites(res: ServerResponse): Lock {
-  const lock: Lock = { res, owner: undefined, open: false, ended: false };
+function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined): Lock {
+  const lock: Lock = { res, owner: undefined, open: false, ended: false, late };
   locks.set(res, lock);
   const methods = res as unknown as Record<string, Method | undefined>;
+  const passOn = (name: string, args: unknown[]) => (late as typeof methods | undefined)?.[name]?.(...args);
   for (const name of HEADER_METHODS) {
     const original = methods[name];
     // A middleware that wraps `end`, such as a session store's, sends our head some time after that call.
-    methods[name] = (...args) => (lock.open || (lock.ended && !res.headersSent) ? original?.apply(res, args) : res);
+    methods[name] = (...args) => {
+      if (lock.open || (lock.ended && !res.headersSent)) return original?.apply(res, args);
+      passOn(name, args);
+      return res;
+    };
+  }
+  // Express looks at the headers so far to choose a type for a late answer.
+  for (const name of late ? ['getHeader', 'hasHeader'] : []) {
+    const original = methods[name];
+    methods[name] = (...args) => (lock.open || !res.headersSent ? original?.apply(res, args) : passOn(name, args));
   }
   for (const name of BODY_METHODS) {
     const original = methods[name];
@@ -47,8 +59,9 @@ function ignoreLateWrites(res: ServerResponse): Lock {
       lock.ended ||= lock.open && name === 'end';
       if (lock.open) return original?.apply(res, args);
       const callback = args.at(-1);
-      if (typeof callback === 'function') process.nextTick(callback);
-      return name === 'write' ? false : res;
+      if (late) passOn(name, args);
+      else if (typeof callback === 'function') process.nextTick(callback);
+      return name === 'write' ? late !== undefined : res;
     };
   }
   lockField(lock, 'statusCode');
@@ -56,7 +69,7 @@ function ignoreLateWrites(res: ServerResponse): Lock {
   if (!('stream' in res)) lockField(lock, 'statusMessage');
 
   // A late stream would wait for ever to write, with its file or its connection open.
-  res.on('pipe', (source) => lock.open || source.destroy?.());
+  res.on('pipe', (source) => lock.open || late || source.destroy?.());
   return lock;
 }
 
@@ -66,7 +79,7 @@ function lockField(lock: Lock, field: 'statusCode' | 'statusMessage'): void {
   // Node fills an empty reason phrase in as it writes the head, when the lock may be shut.
   const get = () => value || STATUS_CODES[res.statusCode];
   const set = (next: typeof value) => {
-    if (!lock.open) return;
+    if (!lock.open) return void (lock.late && Reflect.set(lock.late, field, next));
     value = next;
     // An HTTP/2 response keeps its status behind a setter of its class.
     Reflect.set(Object.getPrototypeOf(res), field, next, res);

@@ -34,6 +34,8 @@ export function beginRefusal(req: IncomingMessage, res: ServerResponse, error: G
   state.refused = true;
   // A request that one limit refuses must not use up the others.
   if (error instanceof LimitError) for (const charge of state.charges ?? []) charge.giveBack();
+  for (const reservation of state.reservations ?? []) reservation.refused(error);
+  state.answerKeeper?.refused();
   // Too late for a status. Nothing else would end this answer, and it must not pass for a whole one.
   if (res.headersSent && !res.writableEnded) res.destroy();
   return beginError(req, res, error);

@@ -7,8 +7,8 @@ import {
   type RateLimitResult,
   type RateLimitStore,
 } from '../../resilience/limits/rate-store.js';
+import type { StoreErrorPolicy } from '../../resilience/store-guard.js';
 import { STORE_PAUSE_MS, StoreGuard } from '../../resilience/store-guard.js';
-import type { StoreErrorPolicy } from './options.js';
 
 /** A store's answer, and the store that gave it, to which any refund must go. */
 export interface Taken extends RateLimitResult {

@@ -3,13 +3,11 @@ import type { Tenant } from '../../core/context.js';
 import { is, type Rules, required } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import type { RateLimitStore } from '../../resilience/limits/rate-store.js';
+import type { StoreErrorPolicy } from '../../resilience/store-guard.js';
 import type { Rejecting } from '../binding.js';
 import { BY_RULE, type By } from '../caller-id.js';
 import { SKIP_RULE, type Skip } from '../skip.js';
 import type { HeaderStyle } from './headers.js';
-
-/** What to do when a store fails or is slow: count in this process, let requests pass, or answer 503. */
-export type StoreErrorPolicy = 'local' | 'allow' | 'deny';
 
 export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   /** Requests in each window. A function gives each plan its own: `Infinity` for no limit, 0 for no requests. */

@@ -14,8 +14,9 @@ import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
+import { POSTGRES_RULES, type PostgresOptions } from './connection.js';
 import { Listener } from './listener.js';
-import { KEY_TABLES, type MigrationSqlOptions, migrate, migrationSql, nameOf, SCHEMA_NAME_RULE } from './migrations.js';
+import { KEY_TABLES, type MigrationSqlOptions, migrate, migrationSql, nameOf } from './migrations.js';
 import {
   DEFAULT_QUERY_TIMEOUT_MS,
   POOL_RULE,
@@ -25,20 +26,13 @@ import {
   withConnection,
 } from './pool.js';
 
-export interface PostgresKeyStoreOptions extends SqlStoreOptions {
-  /** The schema for the tables, created if need be. By default the connection's search path decides. */
-  schema?: string | undefined;
+export interface PostgresKeyStoreOptions extends SqlStoreOptions, PostgresOptions {
   /**
    * Whether a `CachedKeyStore` on this store opens a connection to hear of changes. Turn it off behind a
    * transaction pooler or on a replica, where none can come; the cache's `ttlMs` is then the bound.
    * @default true
    */
   listen?: boolean | undefined;
-  /**
-   * A statement that takes longer fails, and its connection is destroyed. Migrations have no such limit.
-   * @default 10_000
-   */
-  queryTimeoutMs?: number | undefined;
 }
 
 const INSERT_BATCH = 5000;
@@ -58,9 +52,8 @@ export class PostgresKeyStore extends BaseKeyStore {
     checkValue('PostgresKeyStore.open', 'pool', pool, POOL_RULE);
     checkOptions('PostgresKeyStore.open', options, {
       ...SQL_RULES,
-      schema: SCHEMA_NAME_RULE,
+      ...POSTGRES_RULES,
       listen: is.boolean,
-      queryTimeoutMs: is.timeout,
     });
     await migrate(pool, KEY_TABLES, options, options.migrate ?? true);
     return new PostgresKeyStore(pool, options);

@@ -27,9 +27,6 @@ return 'ok'`);
 const DELETE = script(`redis.call('UNLINK', KEYS[1])
 return 'ok'`);
 
-// Clients keep their own key prefix in different places, so Redis is asked what arrives.
-const WHOLE_KEY = script('return KEYS[1]');
-
 // One step of a scan of one server. It answers "<cursor> <entries> <bytes>".
 const SWEEP = `${LUA_EXPIRED}
 local page = redis.call('SCAN', ARGV[1], 'MATCH', ARGV[2], 'COUNT', 200)
@@ -86,20 +83,11 @@ export class RedisCacheStore implements CacheStore {
   }
 
   async #sweep(task: 'clear' | 'prune' | 'size'): Promise<CacheSize> {
-    const [prefix] = await this.#connection.run(WHOLE_KEY, this.#prefix, [], /^.*cache:v1:$/s);
-    const pattern = `${prefix.replace(/[*?[\]\\]/g, '\\$&')}*`;
     const size = { entries: 0, bytes: 0 };
-    for (const evaluate of await this.#connection.adapter.servers()) {
-      let cursor = '0';
-      do {
-        const [, next = '0', entries, bytes] = readReply(
-          await evaluate(SWEEP, [cursor, pattern, task]),
-          /^(\d+) (\d+) (\d+)$/,
-        );
-        size.entries += Number(entries);
-        size.bytes += Number(bytes);
-        cursor = next;
-      } while (cursor !== '0');
+    for await (const result of this.#connection.scan(SWEEP, this.#prefix, [task])) {
+      const [, entries, bytes] = readReply(result, /^(\d+) (\d+)$/);
+      size.entries += Number(entries);
+      size.bytes += Number(bytes);
     }
     return size;
   }

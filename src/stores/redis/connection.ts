@@ -23,6 +23,9 @@ const CLIENT_RULE = secret(
   required(rule('an ioredis or node-redis client', (value) => isIoRedis(value) || isNodeRedis(value))),
 );
 
+// Clients keep their own key prefix in different places, so Redis is asked what arrives.
+const WHOLE_KEY = script('return KEYS[1]');
+
 const FULL =
   'Redis has reached maxmemory, and its maxmemory-policy (noeviction by default) frees nothing. ' +
   'Give the cache a Redis of its own, or set the policy to volatile-lru.';
@@ -55,6 +58,26 @@ export class Connection {
       return readReply(reply, shape);
     } catch (cause) {
       throw /\bOOM\b/.test(String(cause)) ? new Error(FULL, { cause }) : cause;
+    }
+  }
+
+  /**
+   * Goes through the keys that start with `prefix`, on every server. `step` is Lua that is given a cursor, a pattern and
+   * `args`, and answers "<cursor> <result>". It scans every key, so it is not for each request.
+   */
+  async *scan(step: string, prefix: string, args: string[]): AsyncGenerator<string> {
+    const [whole] = await this.run(WHOLE_KEY, prefix, [], /^.*:v1:$/s);
+    const pattern = `${whole.replace(/[*?[\]\\]/g, '\\$&')}*`;
+    for (const evaluate of await this.adapter.servers()) {
+      let cursor = '0';
+      do {
+        const [, next = '0', result = ''] = readReply(
+          await evaluate(step, [cursor, pattern, ...args]),
+          /^(\d+) (.*)$/s,
+        );
+        yield result;
+        cursor = next;
+      } while (cursor !== '0');
     }
   }
 }

@@ -112,6 +112,18 @@ class Recorder {
       case 'fault':
         metrics.faults.inc({ code: label.code(event.error.code) });
         break;
+      case 'key_change':
+        metrics.keyChanges.inc({ action: event.action });
+        break;
+      case 'usage':
+        (event.amount < 0 ? metrics.quotaRefunded : metrics.quotaCharged).inc(
+          { name: label.limiter(event.name) },
+          Math.abs(event.amount),
+        );
+        break;
+      case 'idempotency':
+        metrics.idempotency.inc({ result: event.result });
+        break;
       case 'breaker_call':
         metrics.breakerCalls.inc({ name: this.#breaker(event.name, event.state), outcome: event.outcome });
         break;

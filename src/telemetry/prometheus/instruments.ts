@@ -21,6 +21,12 @@ export function createInstruments(registry: Registry, namespace: string, buckets
     auth: counter('auth', 'Checks of credentials, by result.', ['method', 'result']),
     refusals: counter('refusals', 'Requests that the pack answered with an error, by code.', ['code', 'status']),
     faults: counter('faults', 'Failures of stores and callbacks that the pack dealt with.', ['code']),
+    keyChanges: counter('key_changes', 'Changes made through keysOf, keyRoutes or the status page.', ['action']),
+    quotaCharged: counter('quota_charged', 'Units that requests took from a quota.', ['name']),
+    quotaRefunded: counter('quota_refunded', 'Units that were given back to a quota.', ['name']),
+    idempotency: counter('idempotent_requests', 'Requests with an idempotency key that ran, or were replayed.', [
+      'result',
+    ]),
     breakerState: new Gauge({
       ...common('breaker_state', '1 for the state that a circuit is in.', ['name', 'state']),
       collect: beforeScrape,

@@ -1,0 +1,64 @@
+import { printable } from '../core/text.js';
+import type { UsageRecord } from '../resilience/usage/store.js';
+import { type Command, UsageError } from './command.js';
+import { withStore } from './database.js';
+import { parseDate } from './dates.js';
+import { asJson, columns, time } from './output.js';
+
+export const usageCommand: Command = {
+  summary: 'Show what each caller has used of each quota',
+  flags: ['company', 'key', 'quota', 'period', 'csv', 'db', 'schema', 'table-prefix', 'json'],
+  notes: "With --key, the amounts are that key's share. The JSON has every key's share.",
+  async run(_, flags, terminal) {
+    if (flags.json && flags.csv) throw new UsageError('Give --json or --csv, and not both.');
+    const { company: companyId, key: keyId, quota: name } = flags;
+    const query = { companyId, keyId, name, at: momentOf(flags.period) };
+    const found = await withStore('usage', flags, terminal, false, (store) => store.list(query));
+    const records = keyId === undefined ? found : found.map((record) => ({ ...record, used: record.keys[keyId] ?? 0 }));
+    if (flags.json) terminal.print(asJson(records));
+    else if (flags.csv) terminal.print(asCsv(records));
+    else
+      terminal.print(
+        records.length === 0 ? 'There is no usage. For earlier periods, add --period all.' : asTable(records),
+      );
+  },
+};
+
+function momentOf(period: string | undefined): Date | undefined {
+  if (period === 'all') return undefined;
+  const date = period === undefined ? new Date() : parseDate(period);
+  if (date instanceof Date && !Number.isNaN(date.getTime())) return date;
+  throw new UsageError('--period must be a date such as 2031-01-31, a time with its zone, or "all".');
+}
+
+function asTable(records: readonly UsageRecord[]): string {
+  const rows = records.map(({ companyId = '-', caller, name, periodStart, periodEnd, used, limit }) => [
+    companyId,
+    caller,
+    name,
+    time(periodStart),
+    time(periodEnd),
+    `${used}`,
+    limit === Infinity ? 'none' : `${limit}`,
+  ]);
+  return columns([['COMPANY', 'CALLER', 'QUOTA', 'FROM', 'UNTIL', 'USED', 'LIMIT'], ...rows]);
+}
+
+function asCsv(records: readonly UsageRecord[]): string {
+  const rows = records.map(({ companyId = '', caller, name, periodStart, periodEnd, used, limit }) =>
+    [
+      ...[companyId, caller, name].map(textCell),
+      periodStart.toJSON(),
+      periodEnd.toJSON(),
+      used,
+      limit === Infinity ? '' : limit,
+    ].join(),
+  );
+  return ['company,caller,quota,period_start,period_end,used,limit', ...rows].join('\n');
+}
+
+/** A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe. */
+function textCell(given: string): string {
+  const text = printable(given).replace(/^\s*[=+\-@＝＋－＠]/, "'$&");
+  return /[",;]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}

@@ -1,0 +1,32 @@
+import type { MaybePromise } from '../../core/async.js';
+import { is } from '../../core/options.js';
+
+/** What is known of one caller's idempotency key. @internal */
+export interface IdempotencyRecord {
+  /** Tells the run of the handler that holds the key from any other. */
+  readonly owner: string;
+  /** A hash of the request. */
+  readonly fingerprint: string;
+  /** Absent while the handler runs. It is empty if the handler has finished, and its answer is not kept. */
+  readonly answer?: string | undefined;
+}
+
+/** Where `idempotency()` keeps answers. The pack has one for memory, SQLite, PostgreSQL and Redis. */
+export interface IdempotencyStore {
+  /**
+   * Writes a record that lasts `lifeMs`, unless one is there that has an answer or another owner. That one is then returned.
+   * This one step takes a key, renews its lease, stores its answer and, with a life of 0, frees it.
+   * @internal
+   */
+  put(id: string, record: IdempotencyRecord, lifeMs: number): MaybePromise<IdempotencyRecord | undefined>;
+}
+
+export const IDEMPOTENCY_STORE_RULE = is.withMethods(
+  'an idempotency store, such as new MemoryIdempotencyStore()',
+  'put',
+);
+
+/** Whether a record that has not expired stands in the way of a write. @internal */
+export function blocks(current: IdempotencyRecord, next: IdempotencyRecord): boolean {
+  return current.owner !== next.owner || current.answer !== undefined;
+}

@@ -1,0 +1,104 @@
+import { hash } from 'node:crypto';
+import { ClientGoneError, IdempotencyError, StoreError } from '../../core/errors.js';
+import { events } from '../../core/events.js';
+import { checkOptions } from '../../core/options.js';
+import { type ErrorListener, report } from '../../core/report.js';
+import { Lease } from '../../resilience/idempotency/lease.js';
+import { MemoryIdempotencyStore } from '../../resilience/idempotency/memory-store.js';
+import type { IdempotencyRecord } from '../../resilience/idempotency/store.js';
+import { STORE_PAUSE_MS, StoreGuard } from '../../resilience/store-guard.js';
+import type { Binding, Gate, Verdict } from '../binding.js';
+import { callerIdReader } from '../caller-id.js';
+import { isFinished } from '../http/lifecycle.js';
+import { ANSWERED } from '../http/refusal.js';
+import { compileSkip } from '../skip.js';
+import { stateOf } from '../state.js';
+import { decodeAnswer } from './answer.js';
+import { FirstRun } from './first-run.js';
+import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
+import { fingerprintOf, parseKey } from './request.js';
+
+/** `onFirstRun` lets a binding follow a request whose handler is about to run. */
+export function idempotencyGate<R>(
+  binding: Binding<R>,
+  options: IdempotencyOptions<R, unknown>,
+  onFirstRun: (request: R, run: FirstRun) => void,
+): Gate<R> {
+  checkOptions('idempotency', options, IDEMPOTENCY_RULES);
+  const { store = new MemoryIdempotencyStore(), required = false, storeTimeoutMs: timeoutMs = 3000 } = options;
+  const { ttlMs = 86_400_000, leaseMs = 30_000, maxRunMs = 600_000, maxResponseBytes = 1024 * 1024 } = options;
+  const { keep = (status: number) => status !== 429 && status !== 503 } = options;
+  const settings = { store, ttlMs, leaseMs, maxRunMs, timeoutMs };
+  const guard = new StoreGuard('gatepack:idempotency-store', Infinity);
+  const callerOf = callerIdReader('idempotency', binding, options.by);
+  const skips = compileSkip('idempotency', binding, options.skip);
+
+  async function runOnce(request: R, key: string): Promise<Verdict> {
+    const [req, res] = [binding.req(request), binding.res(request)];
+    const state = stateOf(req);
+    const { companyId, orgId, projectId } = state.tenant ?? {};
+    const id = hash('sha256', JSON.stringify([companyId, orgId, projectId, callerOf(request), key]), 'base64url');
+    const fingerprint = fingerprintOf(binding, request);
+    const onError: ErrorListener = (error) => report(error, options.onError ?? binding.errorListener(request));
+    const lease = new Lease(settings, id, fingerprint, onError);
+    const earlier = await guard.run(
+      () => lease.take(),
+      (cause) => {
+        onError(new StoreError('store_failed', 'The idempotency store failed, so the request was refused.', cause));
+        return new IdempotencyError(
+          'idempotency_unavailable',
+          'The Idempotency-Key cannot be checked at the moment.',
+          STORE_PAUSE_MS,
+        );
+      },
+    );
+    if (earlier instanceof IdempotencyError) return earlier;
+    if (earlier !== undefined) return repeat(request, earlier, fingerprint);
+    const run = new FirstRun(req, res, lease, { keep, maxResponseBytes });
+    state.answerKeeper = run;
+    onFirstRun(request, run);
+    if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'first', tenant: state.tenant });
+    return isFinished(req, res) ? new ClientGoneError() : undefined;
+  }
+
+  function repeat(request: R, { fingerprint: first, answer }: IdempotencyRecord, fingerprint: string): Verdict {
+    const state = stateOf(binding.req(request));
+    for (const reservation of state.reservations ?? []) reservation.giveBack();
+    if (first !== fingerprint)
+      return new IdempotencyError(
+        'idempotency_key_reused',
+        'This Idempotency-Key was used for another request. Use a new key for each.',
+      );
+    if (answer === undefined)
+      return new IdempotencyError(
+        'idempotency_in_progress',
+        'The first request with this Idempotency-Key is still running.',
+        1000,
+      );
+    const reply = decodeAnswer(answer);
+    if (reply === undefined)
+      return new IdempotencyError(
+        'idempotency_answer_gone',
+        'The request with this Idempotency-Key has been carried out, but its answer was not kept.',
+      );
+    if (state.abortReason !== undefined) return new ClientGoneError();
+    if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'replayed', tenant: state.tenant });
+    // No handler runs, so a breaker must not count the status.
+    state.refused = true;
+    binding.send(request, reply);
+    return ANSWERED;
+  }
+
+  return (request) => {
+    const req = binding.req(request);
+    const isUnsafe = req.method === 'POST' || req.method === 'PATCH';
+    if (!isUnsafe || stateOf(req).answerKeeper !== undefined || skips?.(request)) return undefined;
+    const header = req.headers['idempotency-key'];
+    if (header === undefined)
+      return required
+        ? new IdempotencyError('idempotency_key_missing', 'This route needs an Idempotency-Key header, such as a UUID.')
+        : undefined;
+    const key = parseKey(`${header}`);
+    return typeof key === 'string' ? runOnce(request, key) : key;
+  };
+}

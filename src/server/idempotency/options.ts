@@ -1,0 +1,73 @@
+import { is, type Rules } from '../../core/options.js';
+import type { ErrorListener } from '../../core/report.js';
+import { IDEMPOTENCY_STORE_RULE, type IdempotencyStore } from '../../resilience/idempotency/store.js';
+import type { Rejecting } from '../binding.js';
+import { BY_RULE, type By } from '../caller-id.js';
+import { SKIP_RULE, type Skip } from '../skip.js';
+
+export interface IdempotencyOptions<R, Handler> extends Rejecting<Handler> {
+  /**
+   * Where keys and answers are kept.
+   * @default a MemoryIdempotencyStore of its own
+   */
+  store?: IdempotencyStore | undefined;
+  /**
+   * Whether a POST or PATCH with no key is a 400.
+   * @default false
+   */
+  required?: boolean | undefined;
+  /**
+   * How long an answer is kept.
+   * @default a day
+   */
+  ttlMs?: number | undefined;
+  /**
+   * How soon after a crash a key is free. The lease is renewed while the handler runs.
+   * @default 30_000
+   */
+  leaseMs?: number | undefined;
+  /**
+   * How long the lease is renewed for a handler that has not answered. Then the key is free.
+   * @default 600_000
+   */
+  maxRunMs?: number | undefined;
+  /**
+   * A larger answer is not kept. A repeat then gets 410, and the handler does not run again.
+   * @default 1_048_576
+   */
+  maxResponseBytes?: number | undefined;
+  /**
+   * Says by its status whether the handler's answer is final. If not, a repeat runs the handler again.
+   * @default (status) => status !== 429 && status !== 503
+   */
+  keep?: ((status: number) => boolean) | undefined;
+  /**
+   * Whose keys are one set. Different companies, organisations and projects never share one.
+   * @default 'company'
+   */
+  by?: By<R> | undefined;
+  /** Requests that this middleware leaves alone. */
+  skip?: Skip<R> | undefined;
+  /**
+   * How long the store may take before that counts as a failure.
+   * @default 3000
+   */
+  storeTimeoutMs?: number | undefined;
+  /** Hears of each failure of the store. */
+  onError?: ErrorListener | undefined;
+}
+
+export const IDEMPOTENCY_RULES: Rules<IdempotencyOptions<unknown, unknown>> = {
+  store: IDEMPOTENCY_STORE_RULE,
+  required: is.boolean,
+  ttlMs: is.duration,
+  leaseMs: is.integer(1, 2 ** 31 - 1),
+  maxRunMs: is.duration,
+  maxResponseBytes: is.integer(0, 256 * 1024 * 1024),
+  keep: is.function,
+  by: BY_RULE,
+  skip: SKIP_RULE,
+  storeTimeoutMs: is.integer(1, 2 ** 30 - 1),
+  onError: is.function,
+  onReject: is.function,
+};

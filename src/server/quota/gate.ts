@@ -1,0 +1,141 @@
+import { andThen, type MaybePromise } from '../../core/async.js';
+import { wallClock } from '../../core/clock.js';
+import { ClientGoneError, LimitError, StoreError } from '../../core/errors.js';
+import { events } from '../../core/events.js';
+import { checkOptions, checkValue, is } from '../../core/options.js';
+import { report } from '../../core/report.js';
+import { STORE_PAUSE_MS } from '../../resilience/store-guard.js';
+import { noteInUse } from '../../resilience/usage/in-use.js';
+import { MemoryUsageStore } from '../../resilience/usage/memory-store.js';
+import { Meter } from '../../resilience/usage/meter.js';
+import { Calendar } from '../../resilience/usage/period.js';
+import type { Counter } from '../../resilience/usage/store.js';
+import type { Binding, Gate, Verdict } from '../binding.js';
+import { callerIdReader } from '../caller-id.js';
+import { isFinished } from '../http/lifecycle.js';
+import { writeRateHeaders } from '../rate-limit/headers.js';
+import { LIMIT_RULE } from '../rate-limit/options.js';
+import { compileSkip } from '../skip.js';
+import { stateOf } from '../state.js';
+import { QUOTA_RULES, type QuotaOptions, WHOLE_COST_RULE } from './options.js';
+import { ReservedCost } from './reserved-cost.js';
+
+/** Where a caller stands in the current period. In JSON, `Infinity` becomes null. */
+export interface Usage {
+  readonly name: string;
+  readonly used: number;
+  readonly limit: number;
+  readonly remaining: number;
+  readonly periodStart: Date;
+  readonly periodEnd: Date;
+}
+
+/** What a `quota` middleware can do besides counting. */
+export interface QuotaControls<R> {
+  /**
+   * Reads what this request's caller has used, at no cost to it.
+   * @example app.get('/usage', async (req, res) => res.json(await calls.usage(req)));
+   */
+  usage(request: R): Promise<Usage>;
+  /**
+   * Writes what an outage of the store has left unwritten, and says whether all is written now. Call it before you exit.
+   * @example if (!(await calls.flush())) log.error('Some usage was lost.');
+   */
+  flush(): Promise<boolean>;
+}
+
+export function quotaGate<R>(
+  binding: Binding<R>,
+  options: QuotaOptions<R, unknown>,
+): QuotaControls<R> & { gate: Gate<R> } {
+  checkOptions('quota', options, QUOTA_RULES);
+  const { limit, anchor, cost = 1, name = 'default', headers = 'standard', clock = wallClock } = options;
+  const { store = new MemoryUsageStore(), onStoreError: policy = 'local', storeTimeoutMs: timeoutMs = 2000 } = options;
+  const rules = { name, charge: options.charge ?? ((status: number) => status < 400) };
+  const now = () => Math.floor(clock.now());
+  const calendar = new Calendar(options.period, options.timeZone);
+  const meter = new Meter(store, { policy, timeoutMs, now });
+  const callerOf = callerIdReader('quota', binding, options.by);
+  const skips = compileSkip('quota', binding, options.skip);
+  noteInUse(store);
+
+  /** Finds the caller's limit, and its counter for the current period. */
+  function withPlan<T>(request: R, next: (counter: Counter, allowed: number) => MaybePromise<T>): MaybePromise<T> {
+    const { tenant } = stateOf(binding.req(request));
+    return andThen(typeof limit === 'number' ? limit : limit(tenant, request), (allowed) =>
+      andThen(typeof anchor === 'function' ? anchor(tenant, request) : anchor, (date) => {
+        checkValue('quota', 'the result of limit', allowed, LIMIT_RULE);
+        checkValue('quota', 'the result of anchor', date ?? undefined, is.date);
+        const { start, end } = calendar.periodAt(now(), date?.getTime());
+        return next({ name, caller: callerOf(request), companyId: tenant?.companyId, start, end }, allowed);
+      }),
+    );
+  }
+
+  function reserve(request: R, counter: Counter, allowed: number): MaybePromise<Verdict> {
+    const amount = typeof cost === 'number' ? cost : cost(request);
+    checkValue('quota', 'the result of cost', amount, WHOLE_COST_RULE);
+    const [req, res] = [binding.req(request), binding.res(request)];
+    const state = stateOf(req);
+    const { tenant } = state;
+    const entry = { keyId: tenant?.apiKeyId ?? '', amount, limit: allowed === Infinity ? undefined : allowed };
+    const failed = (cause: unknown) => {
+      const error = new StoreError(
+        'store_failed',
+        `The usage store failed, so onStoreError "${policy}" applies.`,
+        cause,
+      );
+      report(error, options.onError ?? binding.errorListener(request));
+    };
+    const publish = (change: number) =>
+      events.hasSubscribers && events.publish({ type: 'usage', name, amount: change, tenant });
+
+    return andThen(meter.reserve(counter, entry, failed), (reservation) => {
+      if (reservation === undefined) return unavailable();
+      let { used } = reservation;
+      const standing = () => ({ remaining: Math.max(0, allowed - used), waitMs: counter.end - now() });
+      const shown = { name, limit: allowed, windowMs: counter.end - counter.start };
+      const correctHeaders = writeRateHeaders(res, allowed !== Infinity && headers, shown, standing());
+      if (!reservation.isAdded) return exceeded(allowed, used, amount, counter, now());
+      publish(amount);
+      const reserved = new ReservedCost(rules, req, res, amount, (change) => {
+        used += change;
+        correctHeaders(standing());
+        publish(change);
+        return meter.adjust(counter, { ...entry, amount: change }, failed);
+      });
+      state.reservations = [...(state.reservations ?? []), reserved];
+      return isFinished(req, res) ? new ClientGoneError() : undefined;
+    });
+  }
+
+  return {
+    gate(request) {
+      if (skips?.(request) || stateOf(binding.req(request)).reservations?.some(({ quota }) => quota === rules))
+        return undefined;
+      return withPlan(request, (counter, allowed) => reserve(request, counter, allowed));
+    },
+    usage: async (request) =>
+      withPlan(request, async (counter, allowed) => {
+        const used = await meter
+          .read(counter)
+          .catch((cause) => Promise.reject(Object.assign(unavailable(), { cause })));
+        const period = { periodStart: new Date(counter.start), periodEnd: new Date(counter.end) };
+        return { name, used, limit: allowed, remaining: Math.max(0, allowed - used), ...period };
+      }),
+    flush: () => meter.flush(),
+  };
+}
+
+function unavailable(): LimitError {
+  return new LimitError('quota_unavailable', 'The quota cannot be checked at the moment.', STORE_PAUSE_MS);
+}
+
+function exceeded(limit: number, used: number, cost: number, { end }: Counter, now: number): LimitError {
+  const state = used >= limit ? 'is used up' : `has ${limit - used} left, and this request needs ${cost}`;
+  return new LimitError(
+    'quota_exceeded',
+    `The quota of ${limit} ${state}. It starts again at ${new Date(end).toISOString()}.`,
+    end - now,
+  );
+}

@@ -1,0 +1,94 @@
+import type { Awaitable } from '../../core/async.js';
+import type { Clock } from '../../core/clock.js';
+import type { Tenant } from '../../core/context.js';
+import { is, type Rules, required } from '../../core/options.js';
+import type { ErrorListener } from '../../core/report.js';
+import type { StoreErrorPolicy } from '../../resilience/store-guard.js';
+import { type PeriodUnit, TIME_ZONE_RULE } from '../../resilience/usage/period.js';
+import { USAGE_STORE_RULE, type UsageStore } from '../../resilience/usage/store.js';
+import type { Rejecting } from '../binding.js';
+import type { By } from '../caller-id.js';
+import type { HeaderStyle } from '../rate-limit/headers.js';
+import { RATE_RULES } from '../rate-limit/options.js';
+import type { Skip } from '../skip.js';
+
+export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
+  /**
+   * How much a caller may use in each period. `Infinity` only meters.
+   * @example limit: (tenant) => PLANS[tenant.companyId].callsPerMonth
+   */
+  limit: number | ((tenant: Tenant | undefined, request: R) => Awaitable<number>);
+  /** A week starts on Monday. */
+  period: PeriodUnit;
+  /**
+   * A moment at which a period starts, such as the tenant's billing date.
+   * @default none, so periods are those of the calendar
+   */
+  anchor?: Date | ((tenant: Tenant | undefined, request: R) => Awaitable<Date | undefined>) | undefined;
+  /**
+   * The zone whose clocks say when a period starts.
+   * @default 'UTC'
+   */
+  timeZone?: string | undefined;
+  /**
+   * Where usage is counted.
+   * @default a MemoryUsageStore of its own, which a restart empties
+   */
+  store?: UsageStore | undefined;
+  /**
+   * Names the quota in headers and in the store. Quotas with one store, name and period count together.
+   * @default 'default'
+   */
+  name?: string | undefined;
+  /**
+   * Whose requests count together.
+   * @default 'company'
+   */
+  by?: By<R> | undefined;
+  /**
+   * What a request reserves, as a whole number. The handler can correct it with `setCost`.
+   * @default 1
+   */
+  cost?: number | ((request: R) => number) | undefined;
+  /**
+   * Says by the answer's status whether a request is paid for. If not, its cost is given back.
+   * @default (status) => status < 400
+   */
+  charge?: ((status: number) => boolean) | undefined;
+  /** Requests that this quota leaves alone. */
+  skip?: Skip<R> | undefined;
+  /**
+   * `'standard'` is `RateLimit` and `RateLimit-Policy`; `'legacy'` is `X-RateLimit-*`.
+   * @default 'standard'
+   */
+  headers?: HeaderStyle | undefined;
+  /**
+   * When the store fails or is slow: count on in this process, let requests pass, or answer 503.
+   * @default 'local'
+   */
+  onStoreError?: StoreErrorPolicy | undefined;
+  /**
+   * How long the store may take before that counts as a failure.
+   * @default 2000
+   */
+  storeTimeoutMs?: number | undefined;
+  /** Hears of each request that the store did not count at once. */
+  onError?: ErrorListener | undefined;
+  /** @default the system's clock */
+  clock?: Clock | undefined;
+}
+
+export const WHOLE_COST_RULE = required(is.integer(0));
+
+const { limit, name, by, charge, skip, headers, onStoreError, storeTimeoutMs, onError, onReject } = RATE_RULES;
+
+export const QUOTA_RULES: Rules<QuotaOptions<unknown, unknown>> = {
+  limit,
+  period: required(is.oneOf('hour', 'day', 'week', 'month')),
+  anchor: is.either(is.date, is.function),
+  timeZone: TIME_ZONE_RULE,
+  store: USAGE_STORE_RULE,
+  cost: is.either(WHOLE_COST_RULE, is.function),
+  clock: is.clock,
+  ...{ name, by, charge, skip, headers, onStoreError, storeTimeoutMs, onError, onReject },
+};

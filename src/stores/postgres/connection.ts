@@ -1,0 +1,84 @@
+import { StoreError } from '../../core/errors.js';
+import { checkValue, is, type Rules } from '../../core/options.js';
+import { report } from '../../core/report.js';
+import { PRUNE_ROWS, Pruner } from '../pruner.js';
+import { TABLE_RULES, type TableOptions } from '../sql.js';
+import { migrate, nameOf, type PostgresTables, SCHEMA_NAME_RULE } from './migrations.js';
+import { DEFAULT_QUERY_TIMEOUT_MS, POOL_RULE, type PostgresPool, transact, withConnection } from './pool.js';
+
+export interface PostgresOptions extends TableOptions {
+  /** The schema for the tables, created if need be. By default the connection's search path decides. */
+  schema?: string | undefined;
+  /**
+   * A statement that takes longer fails, and its connection is destroyed. Migrations have no such limit.
+   * @default 10_000
+   */
+  queryTimeoutMs?: number | undefined;
+}
+
+export const POSTGRES_RULES: Rules<PostgresOptions> = {
+  ...TABLE_RULES,
+  schema: SCHEMA_NAME_RULE,
+  queryTimeoutMs: is.timeout,
+};
+
+const SERIALIZATION_FAILURE = '40001';
+
+/** The use of the app's pool by a store whose every step is one statement. */
+export class PostgresConnection {
+  readonly #pool: PostgresPool;
+  readonly #options: PostgresOptions;
+  readonly #pruner = new Pruner();
+
+  static async open(
+    owner: string,
+    pool: PostgresPool,
+    tables: PostgresTables,
+    options: PostgresOptions,
+  ): Promise<PostgresConnection> {
+    checkValue(owner, 'pool', pool, POOL_RULE);
+    await migrate(pool, tables, options, options.migrate ?? true);
+    return new PostgresConnection(pool, options);
+  }
+
+  private constructor(pool: PostgresPool, options: PostgresOptions) {
+    this.#pool = pool;
+    this.#options = options;
+    pool.on('error', reportIdleFailure);
+  }
+
+  nameOf(object: string): string {
+    return nameOf(object, this.#options);
+  }
+
+  /** Runs a statement whose one column is JSON as text, which the type parsers that an app sets on pg leave alone. */
+  async query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+    const { queryTimeoutMs = DEFAULT_QUERY_TIMEOUT_MS } = this.#options;
+    const runWith = (lend: typeof transact) => lend(this.#pool, queryTimeoutMs, (client) => client.query(sql, values));
+    // Only a server whose default isolation is stricter than usual fails so. A transaction of our own sets the usual one.
+    const { rows } = await runWith(withConnection).catch((error) =>
+      error?.code === SERIALIZATION_FAILURE ? runWith(transact) : Promise.reject(error),
+    );
+    return rows.map((row) => JSON.parse(Object.values(row as object)[0]));
+  }
+
+  /** From time to time, removes the rows of each table that meet its condition. */
+  pruneSoon(conditions: Record<string, string>): void {
+    this.#pruner.afterWrite(async () => {
+      for (const [table, condition] of Object.entries(conditions)) {
+        const old = `SELECT ctid FROM ${table} WHERE ${condition} LIMIT ${PRUNE_ROWS} FOR UPDATE SKIP LOCKED`;
+        await this.query(`DELETE FROM ${table} WHERE ctid = ANY (ARRAY(${old}))`, []);
+      }
+    });
+  }
+
+  async close(): Promise<void> {
+    await this.#pruner.close();
+    this.#pool.off('error', reportIdleFailure);
+  }
+}
+
+// A pool with no listener ends the process when the server restarts.
+function reportIdleFailure(cause: Error): void {
+  report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause));
+}

@@ -1,0 +1,149 @@
+import { checkOptions } from '../../core/options.js';
+import {
+  type Batch,
+  DEFAULT_RETAIN_MS,
+  idOf,
+  RECEIPT_MS,
+  type Receipt,
+  USAGE_STORE_RULES,
+  type UsageQuery,
+  type UsageRecord,
+  type UsageStore,
+  type UsageStoreOptions,
+} from '../../resilience/usage/store.js';
+import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
+import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
+import { type MigrationSqlOptions, migrationSql, nameOf, type Placement, type PostgresTables } from './migrations.js';
+import type { PostgresPool } from './pool.js';
+
+const TABLES: PostgresTables = { kind: 'usage', ledger: 'usage_migrations', steps };
+
+/** Times are epoch milliseconds. A function applies each batch, so that its row is locked for no longer than one call. */
+function steps(placement: Placement): string[] {
+  const [usage, receipts, charge] = ['usage', 'usage_receipts', 'usage_charge'].map((name) => nameOf(name, placement));
+  return [
+    `
+CREATE TABLE ${usage} (
+  name text NOT NULL,
+  caller text NOT NULL,
+  period_start bigint NOT NULL,
+  period_end bigint NOT NULL,
+  company_id text,
+  used bigint NOT NULL DEFAULT 0,
+  quota_limit bigint,
+  keys jsonb NOT NULL DEFAULT '{}',
+  PRIMARY KEY (name, caller, period_start, period_end)
+);
+CREATE INDEX ON ${usage} (company_id, period_start);
+CREATE INDEX ON ${usage} (period_end);
+CREATE TABLE ${receipts} (
+  id text COLLATE "C" PRIMARY KEY,
+  sequence bigint NOT NULL,
+  used_before bigint,
+  written_at bigint NOT NULL
+);
+CREATE INDEX ON ${receipts} (written_at);
+
+CREATE OR REPLACE FUNCTION ${charge}(
+  a_name text, a_caller text, a_start bigint, a_end bigint, a_company text, a_limit bigint,
+  a_receipt text, a_sequence bigint, a_now bigint, a_entries json
+) RETURNS json LANGUAGE plpgsql AS $$
+DECLARE
+  total bigint;
+  by_key jsonb;
+  earlier bigint;
+  entry record;
+BEGIN
+  INSERT INTO ${usage} (name, caller, period_start, period_end, company_id, quota_limit)
+    VALUES (a_name, a_caller, a_start, a_end, a_company, a_limit) ON CONFLICT DO NOTHING;
+  SELECT used, keys INTO total, by_key FROM ${usage}
+    WHERE (name, caller, period_start, period_end) = (a_name, a_caller, a_start, a_end) FOR UPDATE;
+  SELECT used_before INTO earlier FROM ${receipts} WHERE id = a_receipt AND sequence >= a_sequence;
+  IF FOUND THEN
+    RETURN json_build_object('before', coalesce(earlier, 0), 'repeated', earlier IS NOT NULL);
+  END IF;
+  earlier := total;
+  INSERT INTO ${receipts} VALUES (a_receipt, a_sequence, CASE WHEN json_array_length(a_entries) > 0 THEN total END, a_now)
+    ON CONFLICT (id) DO UPDATE SET (sequence, used_before, written_at) = (a_sequence, excluded.used_before, a_now);
+  FOR entry IN SELECT * FROM json_to_recordset(a_entries) AS e ("keyId" text, amount bigint, "limit" bigint) LOOP
+    CONTINUE WHEN entry.amount > 0 AND total + entry.amount > entry."limit";
+    total := total + entry.amount;
+    CONTINUE WHEN entry."keyId" = '';
+    by_key := by_key || jsonb_build_object(entry."keyId", coalesce((by_key ->> entry."keyId")::bigint, 0) + entry.amount);
+  END LOOP;
+  UPDATE ${usage} SET (used, keys, quota_limit) = (total, by_key, a_limit)
+    WHERE (name, caller, period_start, period_end) = (a_name, a_caller, a_start, a_end);
+  RETURN json_build_object('before', earlier, 'repeated', false);
+END $$;`,
+  ];
+}
+
+/** Usage in PostgreSQL, which a whole fleet shares. */
+export class PostgresUsageStore implements UsageStore {
+  readonly #database: PostgresConnection;
+  readonly #usage: string;
+  readonly #retainMs: number;
+
+  /** Uses your pool, which stays yours to end. */
+  static async open(
+    pool: PostgresPool,
+    options: PostgresOptions & UsageStoreOptions = {},
+  ): Promise<PostgresUsageStore> {
+    checkOptions('PostgresUsageStore.open', options, { ...POSTGRES_RULES, ...USAGE_STORE_RULES });
+    return new PostgresUsageStore(
+      await PostgresConnection.open('PostgresUsageStore.open', pool, TABLES, options),
+      options,
+    );
+  }
+
+  /** The SQL that brings a database from a version, by default from nothing, to this release's. */
+  static migrationSql(options: MigrationSqlOptions = {}): string {
+    return migrationSql(TABLES, options);
+  }
+
+  private constructor(database: PostgresConnection, { retainMs = DEFAULT_RETAIN_MS }: UsageStoreOptions) {
+    this.#database = database;
+    this.#usage = database.nameOf('usage');
+    this.#retainMs = retainMs;
+  }
+
+  async list(query: UsageQuery = {}): Promise<UsageRecord[]> {
+    const [clause, values] = usageClause(query, (position) => `$${position}`, 'keys -> ?::text IS NOT NULL');
+    const row = `to_jsonb(u) || jsonb_build_object('keys', keys::text)`;
+    return (await this.#database.query<UsageRow>(`SELECT (${row})::text FROM ${this.#usage} u ${clause}`, values)).map(
+      fromUsageRow,
+    );
+  }
+
+  /** @internal */
+  async charge({ counter, entries, limit, now, writer, sequence }: Batch): Promise<Receipt> {
+    const database = this.#database;
+    const id = [counter.name, counter.caller, counter.start, counter.end];
+    if (sequence === 0) {
+      const sql = `SELECT used::text FROM ${this.#usage} WHERE (name, caller, period_start, period_end) = ($1, $2, $3, $4)`;
+      return { before: (await database.query<number>(sql, id))[0] ?? 0, repeated: false };
+    }
+    const values = [
+      ...id,
+      counter.companyId,
+      limit,
+      `${writer}:${idOf(counter)}`,
+      sequence,
+      now,
+      JSON.stringify(entries),
+    ];
+    const [receipt] = await database.query<Receipt>(
+      `SELECT ${database.nameOf('usage_charge')}($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)::text`,
+      values,
+    );
+    database.pruneSoon({
+      [this.#usage]: `period_end <= ${now - this.#retainMs}`,
+      [database.nameOf('usage_receipts')]: `written_at <= ${now - RECEIPT_MS}`,
+    });
+    return receipt as Receipt;
+  }
+
+  close(): Promise<void> {
+    return this.#database.close();
+  }
+}

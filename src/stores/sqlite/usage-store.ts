@@ -1,0 +1,137 @@
+import { checkOptions } from '../../core/options.js';
+import {
+  addBatch,
+  type Batch,
+  DEFAULT_RETAIN_MS,
+  idOf,
+  RECEIPT_MS,
+  type Receipt,
+  USAGE_STORE_RULES,
+  type UsageQuery,
+  type UsageRecord,
+  type UsageStore,
+  type UsageStoreOptions,
+} from '../../resilience/usage/store.js';
+import { PRUNE_ROWS, Pruner } from '../pruner.js';
+import { TABLE_RULES, type TableOptions } from '../sql.js';
+import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
+import { SqliteConnection } from './connection.js';
+import type { SqliteDatabase } from './driver.js';
+import { migrationSql, type SqliteTables } from './migrations.js';
+
+const TABLES: SqliteTables = {
+  kind: 'usage',
+  ledger: 'usage_migrations',
+  steps: (prefix) => [
+    `
+CREATE TABLE "${prefix}usage" (
+  name TEXT NOT NULL,
+  caller TEXT NOT NULL,
+  period_start INTEGER NOT NULL,
+  period_end INTEGER NOT NULL,
+  company_id TEXT,
+  used INTEGER NOT NULL,
+  quota_limit INTEGER,
+  keys TEXT NOT NULL,
+  PRIMARY KEY (name, caller, period_start, period_end)
+);
+CREATE INDEX "${prefix}usage_company" ON "${prefix}usage" (company_id, period_start);
+CREATE INDEX "${prefix}usage_end" ON "${prefix}usage" (period_end);
+CREATE TABLE "${prefix}usage_receipts" (
+  id TEXT NOT NULL PRIMARY KEY,
+  sequence INTEGER NOT NULL,
+  used_before INTEGER,
+  written_at INTEGER NOT NULL
+);
+CREATE INDEX "${prefix}usage_receipts_age" ON "${prefix}usage_receipts" (written_at);`,
+  ],
+};
+
+/** Usage in a SQLite file, which several processes on one machine can share. */
+export class SqliteUsageStore implements UsageStore {
+  readonly #database: SqliteConnection;
+  readonly #usage: string;
+  readonly #receipts: string;
+  readonly #retainMs: number;
+  readonly #pruner = new Pruner();
+
+  /** Opens a path, or uses your handle, which stays yours to close. The file may be the one that holds the keys. */
+  static async open(
+    source: string | SqliteDatabase,
+    options: TableOptions & UsageStoreOptions = {},
+  ): Promise<SqliteUsageStore> {
+    checkOptions('SqliteUsageStore.open', options, { ...TABLE_RULES, ...USAGE_STORE_RULES });
+    return new SqliteUsageStore(await SqliteConnection.open('SqliteUsageStore.open', source, TABLES, options), options);
+  }
+
+  /** The SQL that brings a database from a version, by default from nothing, to this release's. */
+  static migrationSql(options: { tablePrefix?: string | undefined; from?: number | undefined } = {}): string {
+    return migrationSql(TABLES, options);
+  }
+
+  private constructor(database: SqliteConnection, { retainMs = DEFAULT_RETAIN_MS }: UsageStoreOptions) {
+    this.#database = database;
+    this.#usage = database.nameOf('usage');
+    this.#receipts = database.nameOf('usage_receipts');
+    this.#retainMs = retainMs;
+  }
+
+  async list(query: UsageQuery = {}): Promise<UsageRecord[]> {
+    const [clause, values] = usageClause(query, () => '?', 'EXISTS (SELECT 1 FROM json_each(keys) WHERE key = ?)');
+    return (this.#database.statement(`SELECT * FROM ${this.#usage} ${clause}`).all(...values) as UsageRow[]).map(
+      fromUsageRow,
+    );
+  }
+
+  /** @internal */
+  async charge(batch: Batch): Promise<Receipt> {
+    if (batch.sequence === 0) return { before: this.#read(batch)?.used ?? 0, repeated: false };
+    const receipt = await this.#database.transact(() => this.#apply(batch));
+    this.#pruner.afterWrite(() => this.#database.transact(() => this.#prune(batch.now)));
+    return receipt;
+  }
+
+  /** Closes the file if the store opened it. */
+  async close(): Promise<void> {
+    await this.#pruner.close();
+    this.#database.close();
+  }
+
+  #read({ counter: { name, caller, start, end } }: Batch): UsageRecord | undefined {
+    const sql = `SELECT * FROM ${this.#usage} WHERE name = ? AND caller = ? AND period_start = ? AND period_end = ?`;
+    return (this.#database.statement(sql).all(name, caller, start, end) as UsageRow[]).map(fromUsageRow)[0];
+  }
+
+  #apply(batch: Batch): Receipt {
+    const { counter, entries, limit = null, now, writer, sequence } = batch;
+    const database = this.#database;
+    const id = `${writer}:${idOf(counter)}`;
+    const [earlier] = database
+      .statement(`SELECT used_before FROM ${this.#receipts} WHERE id = ? AND sequence >= ?`)
+      .all(id, sequence) as { used_before: number | null }[];
+    if (earlier !== undefined) return { before: Number(earlier.used_before), repeated: earlier.used_before !== null };
+    const { used: before = 0, keys = {} } = this.#read(batch) ?? {};
+    database
+      .statement(`REPLACE INTO ${this.#receipts} VALUES (?, ?, ?, ?)`)
+      .run(id, sequence, entries.length === 0 ? null : before, now);
+    if (entries.length === 0) return { before, repeated: false };
+    const count = { used: before, keys: new Map(Object.entries(keys)) };
+    addBatch(count, entries);
+    const { name, caller, start, end, companyId = null } = counter;
+    database
+      .statement(`REPLACE INTO ${this.#usage} VALUES (?, ?, ?, ?, ?, ?, ?, ?)`)
+      .run(name, caller, start, end, companyId, count.used, limit, JSON.stringify(Object.fromEntries(count.keys)));
+    return { before, repeated: false };
+  }
+
+  #prune(now: number): void {
+    const remove = (table: string, column: string, time: number) =>
+      this.#database
+        .statement(
+          `DELETE FROM ${table} WHERE rowid IN (SELECT rowid FROM ${table} WHERE ${column} <= ? LIMIT ${PRUNE_ROWS})`,
+        )
+        .run(time);
+    remove(this.#usage, 'period_end', now - this.#retainMs);
+    remove(this.#receipts, 'written_at', now - RECEIPT_MS);
+  }
+}

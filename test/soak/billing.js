@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { PostgresUsageStore } from 'gatepack/postgres';
+import pg from 'pg';
+
+/**
+ * Sends each order to two instances at once, and repeats it until it has been placed, while the last instance is killed
+ * again and again. One tenant keeps away from that instance, so its count must be exact. It gives the faults that it finds.
+ */
+export async function checkBilling({ instances, tenants, downstream, databaseUrl }) {
+  const faults = [];
+  const tallies = tenants.map(() => ({ placed: 0, replayed: 0, lost: 0 }));
+  let running = true;
+  let serial = 0;
+
+  async function place(tenant, tally, ports) {
+    const sku = `soak-${serial++}`;
+    let lost = 0;
+    const send = async (port) => {
+      const headers = {
+        'x-api-key': tenant.key,
+        'x-request-id': `${tenant.companyId}.${sku}`,
+        'idempotency-key': sku,
+        'content-type': 'application/json',
+      };
+      try {
+        const answer = await fetch(`http://127.0.0.1:${port}/orders`, {
+          method: 'POST',
+          headers,
+          body: JSON.stringify({ sku, quantity: 1 }),
+        });
+        await answer.text();
+        if (answer.status === 201) tally[answer.headers.has('idempotent-replayed') ? 'replayed' : 'placed']++;
+        return answer.status === 201;
+      } catch (error) {
+        if (error.cause?.code !== 'ECONNREFUSED') lost++;
+        return false;
+      }
+    };
+    const sendTwice = async () => (await Promise.all(ports.map(send))).includes(true);
+    for (let tries = 0; !(await sendTwice()); tries++) {
+      if (tries === 100) return faults.push('an order was never placed');
+      await sleep(100);
+    }
+    await send(ports[0]);
+    tally.lost += lost;
+    const runs = downstream.runs.get(sku)?.size ?? 0;
+    if (runs < 1 || runs > 1 + lost) faults.push(`an order ran ${runs} times, with ${lost} of its requests cut off`);
+  }
+
+  const clients = Array.from({ length: 8 }, async (_, index) => {
+    const which = index % 2;
+    while (running) await place(tenants[which], tallies[which], [instances[0].port, instances[1 + which].port]);
+  });
+  for (let kills = 0; kills < 3; kills++) {
+    await sleep(1500).then(() => instances[2].kill());
+    await instances[2].start();
+  }
+  running = false;
+  await Promise.all(clients);
+
+  const pool = new pg.Pool({ connectionString: databaseUrl });
+  const store = await PostgresUsageStore.open(pool);
+  for (const [index, { placed, replayed, lost }] of tallies.entries()) {
+    const records = await store.list({ companyId: tenants[index].companyId });
+    const used = records.reduce((sum, record) => sum + record.used, 0);
+    console.log(`Billing: ${placed} orders placed, ${replayed} replayed, ${lost} requests cut off, ${used} counted`);
+    if (!(used >= placed && used <= placed + lost && replayed > 0)) faults.push('the usage is not what was answered');
+  }
+  await pool.end();
+  return faults;
+}
