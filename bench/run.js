@@ -4,7 +4,20 @@ import { cpus } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { canPin, quick } from './support/measure.js';
 
-const ALL = ['route', 'openapi', 'breaker', 'jwt', 'client', 'cache', 'keys', 'quota', 'fleet', 'scale', 'start'];
+const ALL = [
+  'route',
+  'openapi',
+  'overload',
+  'breaker',
+  'jwt',
+  'client',
+  'cache',
+  'keys',
+  'quota',
+  'fleet',
+  'scale',
+  'start',
+];
 const chosen = process.argv.slice(2).filter((argument) => argument !== '--quick');
 const unknown = chosen.find((name) => !ALL.includes(name));
 if (unknown !== undefined) {

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { BreakerRegistry, issueKey, MemoryKeyStore } from 'gatepack';
-import { adminRoutes, apiKeyAuth, circuitBreaker, rateLimit } from 'gatepack/express';
+import { adminRoutes, apiKeyAuth, circuitBreaker, loadShed, quota, rateLimit } from 'gatepack/express';
 import { listen } from '../bench/support/processes.js';
 import { launchBrowser } from '../test/support/browser.js';
 
@@ -21,9 +21,11 @@ const isDown = {
   catalogue: () => Math.random() < 0.02,
 };
 const app = express().use(
-  adminRoutes({ registry, store }),
+  adminRoutes({ registry, store, manageKeys: true }),
   apiKeyAuth(store),
   rateLimit({ limit: 19, windowMs: 1000 }),
+  loadShed(),
+  quota({ name: 'calls', period: 'month', limit: ({ companyId }) => (companyId === 'acme' ? 1100 : 5000) }),
 );
 app.get(
   '/:name',
@@ -54,7 +56,10 @@ for (const [name, options] of Object.entries(views)) {
   await page.locator('#key').fill(keys[0]);
   await page.keyboard.press('Enter');
   await page.locator('.card').first().waitFor();
-  await page.screenshot({ path: `${process.argv[2] ?? 'docs'}/${name}.png` });
+  await page.locator('#usage-rows li').first().waitFor();
+  await page.getByRole('button', { name: 'Find' }).click();
+  await page.locator('#key-rows li').first().waitFor();
+  await page.screenshot({ path: `${process.argv[2] ?? 'docs'}/${name}.png`, fullPage: true });
 }
 await browser.close();
 server.close().closeAllConnections();

@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { canPin, print, quick } from './measure.js';
 
 /** Starts a script on the core that is being measured. `ask` sends it a message and waits for its reply. */
-async function start(script, args) {
+export async function start(script, args) {
   const command = [...(canPin ? ['taskset', '-c', '0'] : []), process.execPath, fileURLToPath(script), ...args];
   const child = spawn(command[0], command.slice(1), { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
   const died = once(child, 'exit').then(([code]) => Promise.reject(new Error(`${args.join(' ')} exited with ${code}`)));
@@ -17,12 +17,17 @@ async function start(script, args) {
   return { child, ask, hello: await reply() };
 }
 
+/** Keeps this process off the core that is being measured. */
+export function pinDriver() {
+  if (canPin) spawnSync('taskset', ['-apc', '1', String(process.pid)]);
+}
+
 /**
  * Runs the contenders at the same time on one core, with this process on another, and compares their CPU time per
  * request. `round(contender, ms)` keeps one busy and returns how many requests it finished.
  */
 export async function contest(title, script, contenders, round) {
-  if (canPin) spawnSync('taskset', ['-apc', '1', String(process.pid)]);
+  pinDriver();
   const running = [];
   try {
     for (const [name, args] of Object.entries(contenders)) running.push({ name, ...(await start(script, args)) });

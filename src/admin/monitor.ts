@@ -54,21 +54,23 @@ function historyOf(breaker: CircuitBreaker): BreakerHistory {
   return recorded;
 }
 
-function watchRefusals() {
+function watchProcess() {
+  const load = new Map<string, object>();
   const byCode = new Map<string, number>();
   const recent: { at: Date; code: string; status: number; companyId: string | undefined }[] = [];
-  const label = bounded(200);
+  const [label, shedderLabel] = [bounded(200), bounded(20)];
   subscribe((event) => {
+    if (event.type === 'load_shed') load.set(shedderLabel(event.name), event);
     if (event.type !== 'refusal') return;
     const code = label(event.code);
     byCode.set(code, (byCode.get(code) ?? 0) + 1);
     remember(recent, { at: new Date(), code, status: event.status, companyId: event.tenant?.companyId });
   });
-  return { since: new Date(), byCode, recent };
+  return { since: new Date(), byCode, recent, load };
 }
 
-/** Refusals are the process's, so one count serves every page. */
-let refusals: ReturnType<typeof watchRefusals> | undefined;
+/** Refusals and load are the process's, so one count serves every page. */
+let seen: ReturnType<typeof watchProcess> | undefined;
 
 export function describeBreaker(breaker: CircuitBreaker, withHistory = false): object {
   const { name, state, forced, counts } = breaker;
@@ -89,8 +91,8 @@ export function describeBreaker(breaker: CircuitBreaker, withHistory = false): o
 
 /** Starts keeping what the status page shows, and returns the way to read it. */
 export function monitor(registry: BreakerRegistry): () => object {
-  refusals ??= watchRefusals();
-  const { since, byCode, recent } = refusals;
+  seen ??= watchProcess();
+  const { since, byCode, recent, load } = seen;
   registry.watchers.add({ added: historyOf, removed() {} });
   for (const breaker of registry.all()) historyOf(breaker);
 
@@ -99,6 +101,7 @@ export function monitor(registry: BreakerRegistry): () => object {
     return {
       breakers: breakers.map((breaker, index) => describeBreaker(breaker, index < MAX_CHARTS)),
       refusals: { since, byCode: Object.fromEntries(byCode), recent },
+      load: [...load.values()],
     };
   };
 }

@@ -6,6 +6,7 @@ import type { BreakerOptions } from '../resilience/breaker/options.js';
 import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
 import type { IdempotencyOptions } from '../server/idempotency/options.js';
 import type { KeyRouteOptions } from '../server/key-routes.js';
+import type { LoadShedOptions } from '../server/load-shed.js';
 import type { QuotaOptions } from '../server/quota/options.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import type { InputOptions } from '../server/validate-input/options.js';
@@ -23,6 +24,7 @@ export interface Config {
   quota?: QuotaOptions<unknown, never> | undefined;
   idempotency?: IdempotencyOptions<unknown, never> | undefined;
   keyRoutes?: Omit<KeyRouteOptions<never>, 'store'> | undefined;
+  loadShed?: LoadShedOptions<unknown, never> | undefined;
   concurrencyLimit?: ConcurrencyOptions<unknown, never> | undefined;
   /** Each has its `name`. */
   breakers: Record<string, BreakerOptions>;

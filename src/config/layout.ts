@@ -237,6 +237,7 @@ export const LAYOUT = group({
     storeTimeout: span,
   }),
   keyRoutes: group({ path: textThat(is.path), permission: text, maxKeys: count, prefix: text }),
+  loadShed: group({ maxWait: span, by, name: text }),
   concurrencyLimit: group({
     max: needed(count),
     maxPerTenant: count,

@@ -52,6 +52,7 @@ export type GatepackEvent =
   | { type: 'idempotency'; result: 'first' | 'replayed'; tenant: Tenant | undefined }
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused'; state: CircuitState }
   | ({ type: 'breaker_state' } & StateChange)
+  | { type: 'load_shed'; name: string; limit: number; active: number; queued: number }
   | { type: 'concurrency'; name: string; active: number; queued: number }
   | {
       type: 'client_attempt_start';

@@ -14,6 +14,7 @@ import { beginError, endWithProblem } from '../server/http/refusal.js';
 import { idempotencyGate } from '../server/idempotency/gate.js';
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
+import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
 import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
 import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';
@@ -40,6 +41,7 @@ export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOpt
 export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
 export type QuotaOptions = AnyQuotaOptions<Request, RejectHandler>;
 export type IdempotencyOptions = AnyIdempotencyOptions<Request, RejectHandler>;
+export type LoadShedOptions = AnyLoadShedOptions<Request, RejectHandler>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
@@ -153,6 +155,14 @@ export function idempotency(options: IdempotencyOptions = {}): Middleware {
  */
 export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
   return toMiddleware(concurrencyGate<Request>(binding, options), options.onReject);
+}
+
+/**
+ * Keeps the service quick when it is asked for more than it can do, by refusing the excess with 503. Mount it after auth.
+ * @example app.use(loadShed());
+ */
+export function loadShed(options: LoadShedOptions = {}): Middleware {
+  return toMiddleware(loadShedGate<Request>(binding, options), options.onReject);
 }
 
 /** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */

@@ -13,6 +13,7 @@ import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-
 import { beginError } from '../server/http/refusal.js';
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
+import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
 import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
 import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';
@@ -40,6 +41,7 @@ export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOpt
 export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
 export type QuotaOptions = AnyQuotaOptions<Context, RejectHandler>;
 export type IdempotencyOptions = AnyIdempotencyOptions<Context, RejectHandler>;
+export type LoadShedOptions = AnyLoadShedOptions<Context, RejectHandler>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
@@ -153,6 +155,14 @@ export function idempotency(options: IdempotencyOptions = {}): Middleware {
  */
 export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
   return toMiddleware(concurrencyGate<Context>(binding, options), options.onReject);
+}
+
+/**
+ * Keeps the service quick when it is asked for more than it can do, by refusing the excess with 503. Mount it after auth.
+ * @example app.use(loadShed());
+ */
+export function loadShed(options: LoadShedOptions = {}): Middleware {
+  return toMiddleware(loadShedGate<Context>(binding, options), options.onReject);
 }
 
 /** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */

@@ -35,6 +35,8 @@ export class RequestState implements RequestContext {
   /** What the limiters that the request has passed have counted. */
   charges: Charge[] | undefined;
 
+  /** The last load shedder that the request has met. */
+  shedder: object | undefined;
   /** What the quotas that the request has passed have reserved. */
   reservations: QuotaCharge[] | undefined;
   /** Set if the request holds an idempotency key. */

@@ -1,6 +1,6 @@
 import express from 'express';
 import { BreakerRegistry, issueKey, MemoryKeyStore, MemoryUsageStore } from 'gatepack';
-import { adminRoutes, apiKeyAuth, quota } from 'gatepack/express';
+import { adminRoutes, apiKeyAuth, loadShed, quota } from 'gatepack/express';
 import helmet from 'helmet';
 import { expect, test } from 'vitest';
 import { chromiumPath, launchBrowser } from '../support/browser.js';
@@ -98,6 +98,7 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
         routes('/plain'),
         routes('/admin', true),
         apiKeyAuth(store),
+        loadShed(),
         quota({ limit: 4, period: 'day', store: usage }),
         (_req, res) => res.json({}),
       ),
@@ -114,6 +115,7 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
       await page.getByText('1 of 4').waitFor();
     };
     await unlock('/plain');
+    expect(await page.locator('#load').innerText()).toMatch(/0 running, 0 waiting\s+no limit needed/);
     expect([await page.locator('#usage-rows b').innerText(), await page.locator('#keys').isVisible()]).toEqual([
       HOSTILE,
       false,

@@ -51,6 +51,7 @@ const TAKERS = {
       'adminRoutes',
       'keyRoutes',
       'quota',
+      'loadShed',
       'idempotency',
     ].map((name) => [name, () => Reflect.get(express, name)(probe)]),
   ),

@@ -60,7 +60,7 @@ function lock(message) {
   turn++;
   clearTimeout(timer);
   cards.clear();
-  for (const id of ['circuits', 'refusals', 'latest', 'summary']) byId(id).replaceChildren();
+  for (const id of ['circuits', 'load', 'refusals', 'latest', 'summary']) byId(id).replaceChildren();
   usageReadAt = -Infinity;
   renderUsage({ usage: [], isWhole: true });
   clearKeys();
@@ -92,7 +92,7 @@ async function pollUsage() {
   if (key !== undefined) renderUsage(outcome);
 }
 
-function render({ breakers, refusals, manageKeys }) {
+function render({ breakers, refusals, load, manageKeys }) {
   const troubled = breakers.filter(({ state }) => state !== 'closed').length;
   const circuits = `${breakers.length} ${breakers.length === 1 ? 'circuit' : 'circuits'}`;
   setUnlocked(true);
@@ -108,6 +108,7 @@ function render({ breakers, refusals, manageKeys }) {
   );
   renderCards(shown);
   renderRefusals(refusals);
+  byId('load').replaceChildren(...load.map(loadRow));
   byId('keys').hidden = !manageKeys;
 }
 
@@ -172,6 +173,16 @@ function drawChart(card, history) {
     card.querySelector(`svg .${series}`).setAttribute('d', bars.join(''));
   }
   setText(card.querySelector('.peak'), peak === 0 ? 'no calls' : `peak ${number.format(peak)}/s`);
+}
+
+// A limit of null is no limit.
+function loadRow({ name, limit, active, queued }) {
+  const title = element('h2', '', name === 'default' ? 'Load' : `Load: ${name}`);
+  const figures = element('span', 'quiet', `${number.format(active)} running, ${number.format(queued)} waiting`);
+  const state = limit !== null ? `limit ${number.format(limit)}` : queued > 0 ? 'queueing' : 'no limit needed';
+  const row = element('li', 'panel wide', title, figures, element('span', 'state', state));
+  row.dataset.state = limit === null && queued === 0 ? 'closed' : 'half-open';
+  return row;
 }
 
 function renderRefusals({ since, byCode, recent }) {

@@ -39,6 +39,12 @@ export function onFinished(req: IncomingMessage, res: ServerResponse, callback: 
   res.on('close', () => waiting.delete(callback));
 }
 
+/** Calls back when the answer begins, or the client has left. It may call several times. */
+export function onAnswerOrLeave(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
+  onHead(res, callback);
+  onFinished(req, res, callback);
+}
+
 /** Calls back once with the status of the answer: before its head is written or, on a mock, when it has ended. */
 export function onStatus(req: IncomingMessage, res: ServerResponse, callback: (status: number) => void): void {
   let known = false;

@@ -134,6 +134,11 @@ class Recorder {
         metrics.limiterInFlight.set({ name: label.limiter(event.name) }, event.active);
         metrics.limiterQueued.set({ name: label.limiter(event.name) }, event.queued);
         break;
+      case 'load_shed':
+        metrics.shedLimit.set({ name: label.limiter(event.name) }, event.limit);
+        metrics.shedInFlight.set({ name: label.limiter(event.name) }, event.active);
+        metrics.shedQueued.set({ name: label.limiter(event.name) }, event.queued);
+        break;
       case 'client_cache_size':
         metrics.cacheEntries.set({ client: label.client(event.client) }, event.entries);
         metrics.cacheBytes.set({ client: label.client(event.client) }, event.bytes);

@@ -36,6 +36,15 @@ export function createInstruments(registry: Registry, namespace: string, buckets
     limiterRefusals: counter('limiter_refusals', 'Requests that a rate or concurrency limit refused.', ['code']),
     limiterInFlight: gauge('limiter_in_flight', 'Slots of a concurrency limit that are taken.', ['name']),
     limiterQueued: gauge('limiter_queued', 'Callers waiting for a slot.', ['name']),
+    shedLimit: gauge('load_shed_limit', 'How many requests loadShed lets run at once. It is +Inf while all is well.', [
+      'name',
+    ]),
+    shedInFlight: gauge(
+      'load_shed_in_flight',
+      'Requests that loadShed has let in, and that have not begun to answer.',
+      ['name'],
+    ),
+    shedQueued: gauge('load_shed_queued', 'Requests that loadShed is holding back.', ['name']),
     duration: new Histogram({
       ...common('client_request_duration_seconds', 'Whole calls, with retries and waits.', CALL),
       buckets,

@@ -1,0 +1,39 @@
+import { connect } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const GIVE_UP_MS = 1000;
+
+/**
+ * Sends requests at fixed rates, whether or not earlier ones have been answered. Callers share connections, as behind a
+ * load balancer, and give up after a second. `streams` are `{ tenant, rate, from, to }`, with times in seconds.
+ */
+export async function offer(port, streams) {
+  const requests = streams
+    .flatMap(({ tenant, rate, from, to }) =>
+      Array.from({ length: (to - from) * rate }, (_, index) => ({ tenant, at: from + index / rate })),
+    )
+    .sort((a, b) => a.at - b.at);
+  const idle = [];
+  const start = performance.now();
+
+  function send(request) {
+    const socket = idle.pop() ?? connect({ port, host: '127.0.0.1', noDelay: true }).on('error', () => {});
+    const timer = setTimeout(() => socket.destroy(), GIVE_UP_MS);
+    socket.once('data', (answer) => {
+      clearTimeout(timer);
+      request.status = Number(answer.toString('latin1', 9, 12));
+      request.ms = performance.now() - start - request.at * 1000;
+      idle.push(socket);
+    });
+    socket.write(`GET / HTTP/1.1\r\nHost: localhost\r\nTenant: ${request.tenant}\r\n\r\n`);
+  }
+
+  for (const request of requests) {
+    const waitMs = start + request.at * 1000 - performance.now();
+    if (waitMs > 0) await sleep(waitMs);
+    send(request);
+  }
+  await sleep(GIVE_UP_MS);
+  for (const socket of idle) socket.destroy();
+  return requests;
+}

@@ -1,0 +1,107 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { MaybePromise } from '../core/async.js';
+import type { Tenant } from '../core/context.js';
+import { Deadlines } from '../core/deadlines.js';
+import { ClientGoneError, LimitError } from '../core/errors.js';
+import { checkOptions, checkValue, is, required } from '../core/options.js';
+import { type Admission, Shedder } from '../resilience/shedding/shedder.js';
+import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
+import { BY_RULE, type By, callerIdReader } from './caller-id.js';
+import { isFinished, onAnswerOrLeave, onFinished } from './http/lifecycle.js';
+import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
+import { stateOf } from './state.js';
+
+export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
+  /**
+   * Under overload, requests with a lower number are refused first.
+   * @default 0 for every request
+   * @example priority: (tenant) => (tenant?.permissions.includes('plan:pro') ? 1 : 0)
+   */
+  priority?: ((tenant: Tenant | undefined, request: R) => number) | undefined;
+  /**
+   * What counts as one tenant. Within a priority, the tenant with the most requests waiting is refused first.
+   * @default 'company'
+   */
+  by?: By<R> | undefined;
+  /**
+   * The longest that a request may wait, as after a burst. Under a lasting overload the wait is far shorter.
+   * @default 3000
+   */
+  maxWaitMs?: number | undefined;
+  /** Requests that are never held back, such as health checks. */
+  skip?: Skip<R> | undefined;
+  /**
+   * Names it in metrics and on the status page.
+   * @default 'default'
+   */
+  name?: string | undefined;
+}
+
+const PRIORITY_RULE = required(is.number('a number', (value) => !Number.isNaN(value)));
+
+/** A request whose body has not all come after this long is waiting for its client, and not for the service. */
+const UPLOAD_MS = 100;
+
+export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R, unknown>): Gate<R> {
+  const rules = {
+    priority: is.function,
+    by: BY_RULE,
+    maxWaitMs: is.duration,
+    skip: SKIP_RULE,
+    name: is.text,
+    onReject: is.function,
+  };
+  checkOptions('loadShed', options, rules);
+  const { priority = () => 0, maxWaitMs = 3000, name = 'default' } = options;
+  const shedder = new Shedder(name, maxWaitMs);
+  const callerOf = callerIdReader('loadShed', binding, options.by);
+  const skips = compileSkip('loadShed', binding, options.skip);
+  const uploads = new Deadlines(UPLOAD_MS);
+
+  /** The place is given back when the answer begins, so an open stream holds none. */
+  function hold(req: IncomingMessage, res: ServerResponse, admission: Admission): undefined {
+    const state = stateOf(req);
+    const upload = req.complete ? undefined : uploads.add(() => req.complete || shedder.end(admission, false));
+    onAnswerOrLeave(req, res, () => {
+      upload?.cancel();
+      shedder.end(admission, !state.refused);
+    });
+  }
+
+  function wait(request: R, req: IncomingMessage, res: ServerResponse): MaybePromise<Verdict> {
+    const state = stateOf(req);
+    const rank = priority(state.tenant, request);
+    checkValue('loadShed', 'the result of priority', rank, PRIORITY_RULE);
+    const caller = callerOf(request);
+    if (shedder.refuses(caller, rank)) return overloaded();
+    return new Promise((resolve) => {
+      const withdraw = shedder.wait(caller, rank, (admission) => {
+        if (admission === undefined) return resolve(overloaded());
+        if (!isFinished(req, res) && state.abortReason === undefined) return resolve(hold(req, res, admission));
+        shedder.end(admission, false);
+        resolve(new ClientGoneError());
+      });
+      onFinished(req, res, () => withdraw() && resolve(new ClientGoneError()));
+    });
+  }
+
+  return (request) => {
+    const [req, res] = [binding.req(request), binding.res(request)];
+    const state = stateOf(req);
+    // A request that waited for a second place while it held one could wait for itself.
+    if (state.shedder === shedder || skips?.(request)) return undefined;
+    if (isFinished(req, res)) return new ClientGoneError();
+    state.shedder = shedder;
+    const admission = shedder.tryAdmit();
+    return admission === undefined ? wait(request, req, res) : hold(req, res, admission);
+  };
+}
+
+/** Callers that were refused together must not all come back together. */
+function overloaded(): LimitError {
+  return new LimitError(
+    'overloaded',
+    'The service is overloaded. Try again shortly.',
+    1000 * (1 + Math.floor(Math.random() * 3)),
+  );
+}

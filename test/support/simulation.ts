@@ -1,0 +1,101 @@
+import { Shedder } from '../../src/resilience/shedding/shedder.js';
+
+const GIVE_UP_MS = 1000;
+
+/** One thread and its timers, on a clock that only the simulation moves. */
+class SimulatedLoop {
+  time = 0;
+  timers = [];
+  turnEnd = [];
+  now = () => this.time;
+  atTurnEnd = (callback) => void this.turnEnd.push(callback);
+  after = (ms, callback) => {
+    const at = this.time + ms;
+    this.timers.splice(this.timers.findLastIndex((timer) => timer.at <= at) + 1, 0, { at, callback });
+  };
+
+  /** `arrivals` are in order. Those that are due when a turn begins are read in that turn. */
+  run(arrivals, arrive) {
+    let next = 0;
+    while (next < arrivals.length || this.timers.length + this.turnEnd.length > 0) {
+      if (this.turnEnd.length > 0) this.time += 0.01;
+      else this.time = Math.max(this.time, Math.min(this.timers[0]?.at ?? Infinity, arrivals[next]?.at ?? Infinity));
+      const began = this.time;
+      while (this.timers[0]?.at <= began) this.timers.shift().callback();
+      while (arrivals[next]?.at <= began) arrive(arrivals[next++]);
+      for (const callback of this.turnEnd.splice(0)) callback();
+    }
+  }
+}
+
+/** A service is `(loop, request, done, random)`. */
+export const onCpu = (ms) => (loop, _request, done) => {
+  loop.time += ms;
+  done();
+};
+export const unbounded = (msOf) => (loop, request, done, random) => loop.after(msOf(loop.time, random, request), done);
+export function behindPool(size, msOf) {
+  const waiting = [];
+  let busy = 0;
+  return function serve(loop, request, done, random) {
+    if (busy === size) return waiting.push([loop, request, done, random]);
+    busy++;
+    loop.after(msOf(loop.time, random), () => {
+      busy--;
+      if (waiting.length > 0) serve(...waiting.shift());
+      done();
+    });
+  };
+}
+
+/** `streams` are `{ from, to, rate }` in seconds, or `{ from, burst }`, each with any `tenant` and `priority`. */
+export function simulate(seed, service, streams, { pause, patient } = {}) {
+  let state = seed * 7919;
+  const random = () => {
+    state = (state * 48_271) % 2_147_483_647;
+    return state / 2_147_483_647;
+  };
+  const requests = streams.flatMap(({ from, to, rate, burst = 0, tenant = 'busy', priority = 0 }) => {
+    const times = Array(burst).fill(from);
+    for (let at = from; at < to; at += Math.log(1 / random()) / rate) times.push(at);
+    return times.map((at) => ({
+      at: at * 1000,
+      tenant: typeof tenant === 'function' ? tenant(random) : tenant,
+      priority,
+    }));
+  });
+  requests.sort((a, b) => a.at - b.at);
+
+  const loop = new SimulatedLoop();
+  const shedder = new Shedder('test', 3000, loop);
+  if (pause) loop.after(pause.at, () => Object.assign(loop, { time: loop.time + pause.ms }));
+  loop.run(requests, (request) => {
+    const decide = (admission) => {
+      request.isRefused = admission === undefined;
+      const done = () => {
+        request.latency = loop.time - request.at;
+        shedder.end(admission, true);
+      };
+      if (admission) service(loop, request, done, random);
+    };
+    const admission = shedder.tryAdmit();
+    if (admission) return decide(admission);
+    if (shedder.refuses(request.tenant, request.priority)) return decide(undefined);
+    const withdraw = shedder.wait(request.tenant, request.priority, decide);
+    if (!patient) loop.after(GIVE_UP_MS, withdraw);
+  });
+
+  /** What became of the requests that arrived between two times. */
+  return (from = 0, to = Infinity, only = () => true) => {
+    const sent = requests.filter((request) => request.at >= from * 1000 && request.at < to * 1000 && only(request));
+    const latencies = sent
+      .map(({ latency }) => latency)
+      .filter((latency) => latency <= (patient ? Infinity : GIVE_UP_MS));
+    return {
+      refused: sent.filter(({ isRefused }) => isRefused).length,
+      served: latencies.length / sent.length,
+      perSecond: latencies.length / (to - from),
+      p99: latencies.sort((a, b) => a - b)[Math.floor(latencies.length * 0.99)],
+    };
+  };
+}
