@@ -1,6 +1,7 @@
 import { InputError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { decodeText, hasWideEncoding, strictDecoder } from './charset.js';
+import { valueAt } from './place.js';
 
 export const FORM_TYPE = 'application/x-www-form-urlencoded';
 export const MULTIPART_TYPE = 'multipart/form-data';
@@ -63,6 +64,31 @@ export function nestFields(fields: readonly Field[], { maxFields, maxDepth }: Fo
   const all: Fields = Object.create(null);
   for (const [name, value] of fields) put(all, stepsOf(name, Math.min(maxDepth - 1, MAX_BRACKETS)), value, name);
   return all;
+}
+
+/** multer reads `a[9999999]` as an array of that length. Such an array becomes an object of its indexes, as ours would be. */
+export function withoutHoles(value: unknown, depth = 0): unknown {
+  if (typeof value !== 'object' || value === null || ArrayBuffer.isView(value)) return value;
+  if (depth > MAX_BRACKETS)
+    throw new InputError('nesting_too_deep', `A name has more than ${MAX_BRACKETS} pairs of brackets.`);
+  const entries = Object.entries(value).map(([key, item]) => [key, withoutHoles(item, depth + 1)]);
+  return Array.isArray(value) && entries.length === value.length
+    ? entries.map(([, item]) => item)
+    : Object.fromEntries(entries);
+}
+
+/** Undoes the nesting of one name, for a schema whose property is itself called `tags[]` or `page[size]`. */
+export function unnest(fields: Fields, name: string): Fields {
+  const steps = stepsOf(name, MAX_BRACKETS);
+  const path = steps.at(-1) === '' ? steps.slice(0, -1) : steps;
+  const value = steps.length === 1 || name in fields ? undefined : valueAt(fields, path);
+  if (value === undefined) return fields;
+  const without = (holder: Fields, [key = '', ...rest]: readonly string[]): Fields => {
+    const { [key]: inner, ...others } = holder;
+    const left = rest.length === 0 ? {} : without(inner as Fields, rest);
+    return Object.keys(left).length === 0 ? others : { ...others, [key]: left };
+  };
+  return { ...without(fields, path), [name]: Array.isArray(value) && value.length === 1 ? value[0] : value };
 }
 
 /** `a[b][]` has the steps "a", "b" and "". A name whose brackets do not pair up is one step. */

@@ -1,3 +1,6 @@
+import { isDeepStrictEqual } from 'node:util';
+import { SetupError } from '../core/errors.js';
+import { quote } from '../core/text.js';
 import { OperationSpec } from './operation.js';
 import type { Place } from './place.js';
 import { Router } from './router.js';
@@ -24,10 +27,19 @@ export class OpenApi {
   }
 
   /** The middleware gets its router from here, so that an app with no document loads none of this code. @internal */
-  createRouter(basePaths: readonly string[] | undefined): Router<OperationSpec> {
+  createRouter(basePaths: readonly string[] | undefined, checksSecurity: boolean): Router<OperationSpec> {
     const router = new Router<OperationSpec>();
-    for (const operation of this.operations)
-      for (const base of basePaths ?? operation.basePaths) router.add(base, operation);
+    for (const operation of this.operations) {
+      for (const base of basePaths ?? operation.basePaths) {
+        const twin = router.add(base, operation);
+        if (!checksSecurity || twin === undefined || isDeepStrictEqual(twin.security, operation.security)) continue;
+        const paths = `${quote(twin.path)} and ${quote(operation.path)}`;
+        throw new SetupError(
+          'invalid_document',
+          `OpenAPI: ${paths} differ in security, and a router may take one for the other.`,
+        );
+      }
+    }
     return router;
   }
 }

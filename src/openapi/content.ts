@@ -9,7 +9,7 @@ import type { TextSchema } from '../validation/text-schema.js';
 import { type Purpose, SchemaBuilder } from './json-schema.js';
 import type { ReadRules } from './parameters.js';
 import type { Place } from './place.js';
-import { isBinary } from './schema-parts.js';
+import { partsOf } from './schema-parts.js';
 import { delimiterOf, MALFORMED, readJoined, wantsObject } from './styles.js';
 
 /** How a body is handed over: parsed, as text, as bytes, or unread. */
@@ -54,7 +54,11 @@ export class Media {
     this.#version = version;
     this.#purpose = this.range.startsWith('multipart/') && purpose === 'request' ? 'upload' : purpose;
     const schema = this.#place.at('schema');
-    this.#isBytes = isBinary(schema) && schema.resolved().fields.type !== 'array';
+    // For JSON and text, `contentMediaType` only repeats the type, and the rest of the schema still holds.
+    const isReadable = /json|^text\//.test(this.range);
+    this.#isBytes = partsOf(schema).some(
+      ({ fields }) => fields.format === 'binary' || (!isReadable && 'contentMediaType' in fields),
+    );
   }
 
   /** It is `undefined` for a type that only a range lets in, and that the range's schema could not judge. */
@@ -139,7 +143,7 @@ function decodeField(
     const styled = { name, shape, style: `${style}`, explode: false, decode: String };
     const value = typeof given === 'string' ? readJoined(styled, given, delimiterOf(styled.style)) : MALFORMED;
     if (value !== MALFORMED) fields[name] = value;
-  } else if (given === undefined && wantsObject(shape)) {
+  } else if (given === undefined && style !== 'deepObject' && wantsObject(shape)) {
     const members = Object.entries(fields).filter(
       ([key]) => !isTaken(key) && (shape.declares(key) || shape.isOpenObject),
     );

@@ -20,9 +20,11 @@ interface Context {
   readonly outer: readonly unknown[];
   /** Properties that must not be demanded. */
   readonly exempt: readonly string[];
+  /** All the parts of those schemas, each of which may say more about a property. */
+  readonly parts: readonly Place[];
 }
 
-const FRESH: Context = { outer: [], exempt: [] };
+const FRESH: Context = { outer: [], exempt: [], parts: [] };
 
 /** Keywords whose schemas judge the same value as the one that holds them. */
 const IN_PLACE = new Set(['allOf', 'anyOf', 'oneOf', 'not', 'if', 'then', 'else', 'dependentSchemas', 'dependencies']);
@@ -52,7 +54,11 @@ export class SchemaBuilder {
     if (value === undefined || value === null || typeof value === 'boolean') return value ?? true;
     if (!isObject(value)) throw place.error('the value must be a schema.');
     if (context.outer.includes(value)) return true;
-    const inner = { outer: [...context.outer, value], exempt: [...context.exempt, ...this.#exemptIn(place)] };
+    const inner = {
+      outer: [...context.outer, value],
+      exempt: [...context.exempt, ...this.#exemptIn(place)],
+      parts: [...context.parts, ...partsOf(place)],
+    };
     const target = place.target();
     // OpenAPI 3.0 ignores what stands beside a reference.
     const own = target && this.#isVersion30 ? {} : this.#ownKeywords(place, inner);
@@ -80,18 +86,45 @@ export class SchemaBuilder {
     const own = modernize(
       mapSubschemas(keywords, (_subschema, path) => {
         const child = place.at(...path);
+        // Under these two, `required` is a test and not a demand.
+        if (path[0] === 'not' || path[0] === 'if') return this.convert(child, { ...FRESH, outer: context.outer });
         if (IN_PLACE.has(path[0] as string)) return this.convert(child, context);
         const isLeak = this.#purpose === 'response' && path[0] === 'properties' && hasFlag(child, 'writeOnly');
-        return isLeak ? false : this.#nested(child);
+        return isLeak ? false : this.#nested(child, path[0] === 'properties' ? context.parts : []);
       }),
     );
     if (!wasUnderWay) this.#underWay.delete(place.value);
     if (Array.isArray(own.required)) own.required = own.required.filter((name) => !context.exempt.includes(name));
-    return choice === undefined ? own : alsoMeeting(own, choice);
+    return choice === undefined ? this.#withUnions(own, place, context) : alsoMeeting(own, choice);
+  }
+
+  #withUnions(own: SchemaObject, place: Place, { exempt }: Context): SchemaObject {
+    const { oneOf, ...rest } = own;
+    // With the files taken out of an upload, several branches may fit it.
+    if (this.#purpose === 'upload' && exempt.length > 0 && oneOf !== undefined)
+      return alsoMeeting(rest, { anyOf: oneOf });
+    if (this.#purpose !== 'response') return own;
+    // A secret would otherwise pass under a branch that does not mention it.
+    const properties = ['oneOf', 'anyOf']
+      .flatMap((union) => place.at(union).children())
+      .flatMap((branch) => partsOf(branch))
+      .flatMap((part) => part.at('properties').children());
+    const secrets = properties.filter(({ key }) =>
+      properties.every((each) => each.key !== key || hasFlag(each, 'writeOnly')),
+    );
+    return secrets.length === 0
+      ? own
+      : alsoMeeting(own, { properties: Object.fromEntries(secrets.map(({ key }) => [key, false])) });
   }
 
   /** The schema of a property or an item. One that may be shared, or may lead back to itself, becomes a definition. */
-  #nested(place: Place): unknown {
+  #nested(place: Place, holders: readonly Place[]): unknown {
+    const twins = holders
+      .map((holder) => holder.at('properties', place.key))
+      .filter(({ value }) => value !== undefined && value !== place.value);
+    const exempt = twins.flatMap((twin) => this.#exemptIn(twin));
+    if (exempt.length > 0 && !this.#underWay.has(place.resolved().value))
+      return this.convert(place, { ...FRESH, exempt });
     const keys = Object.keys(place.fields);
     const isPlain = !keys.some(
       (key) => key === '$ref' || key === '$dynamicRef' || key === 'discriminator' || IN_PLACE.has(key),

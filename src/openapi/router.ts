@@ -38,10 +38,14 @@ interface Node<T> {
 export class Router<T extends Routable> {
   readonly #root = newNode<T>();
 
-  add(basePath: string, operation: T): void {
-    const segments = split(`${basePath}/${operation.path}`).map(parseSegment);
+  /** Gives any earlier operation that most routers could not tell from this one, such as that of `/a` for `/A/`. */
+  add(basePath: string, operation: T): T | undefined {
+    // A query or a fragment in a document's path is no part of a request's.
+    const segments = split(`${basePath}/${operation.path.replace(/[?#][^{}]*$/, '')}`).map(parseSegment);
     const node = segments.reduce(childFor, this.#root);
     node.routes.push({ operation, segments, baseLength: split(basePath).length });
+    return node.routes.find((route) => route.operation !== operation && route.operation.method === operation.method)
+      ?.operation;
   }
 
   /** The match, or the methods that the path does have, which are none for an unknown path. */

@@ -14,8 +14,10 @@ export function hasFlag(place: Place, flag: 'readOnly' | 'writeOnly'): boolean {
 
 /** Whether a schema stands for raw bytes, such as a file, or for a list of those. */
 export function isBinary(place: Place): boolean {
-  const parts = partsOf(place);
-  return [...parts, ...parts.flatMap((part) => partsOf(part.at('items')))].some(
+  const withBranches = (each: Place) =>
+    [each, ...each.at('anyOf').children(), ...each.at('oneOf').children()].flatMap((part) => partsOf(part));
+  const parts = withBranches(place);
+  return [...parts, ...parts.flatMap((part) => withBranches(part.at('items')))].some(
     ({ fields }) => fields.format === 'binary' || (fields.contentMediaType !== undefined && !fields.contentEncoding),
   );
 }

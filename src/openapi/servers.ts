@@ -24,7 +24,8 @@ function basePathsOfServer(server: Place): string[] {
       MAX_VARIANTS,
     );
   }
-  return urls.map(pathOf);
+  // People also write a host with no scheme, or a variable that stands for all that comes before the path.
+  return urls.map((url) => pathOf(url.replace(/^(?:localhost|\{[^/]*|[^/.:]+[.:][^/]+)(?=\/(?!\/)|$)/, '')));
 }
 
 function pathOf(url: string): string {

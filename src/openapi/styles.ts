@@ -60,11 +60,14 @@ export function readDeepObject(
   fields: readonly Field<string>[],
   limits: FormLimits,
 ): unknown {
+  // Express 4 also takes `[name][key]` and `name[key]x` for this parameter.
+  if (fields.some(([key]) => key.startsWith(`[${name}]`))) return MALFORMED;
   const own = fields.filter(([key]) => key === name || key.startsWith(`${name}[`));
-  return nestFields(
-    own.map(([key, text]) => [`_${key.slice(name.length)}`, decode(text)]),
+  const { value, ...misspelt } = nestFields(
+    own.map(([key, text]) => [`value${key.slice(name.length)}`, decode(text)]),
     limits,
-  )._;
+  );
+  return Object.keys(misspelt).length === 0 ? value : MALFORMED;
 }
 
 /** Reads a value that is one text: `a,b` for an array, and `k,v` or `k=v` for an object. */

@@ -100,7 +100,7 @@ export class Branch {
       const isShared = ({ address }: SchemaNode) =>
         others.every((other) => other.#nodes.some((node) => node.address === address));
       const holder = (first ? first.#nodes : []).find((node) => node.schema.default !== undefined && isShared(node));
-      return holder ? [[name, holder.schema.default]] : [];
+      return holder && this.#isUsableDefault(name, holder.schema.default) ? [[name, holder.schema.default]] : [];
     });
     return this.#defaults;
   }
@@ -120,8 +120,19 @@ export class Branch {
     return this.#child(Math.min(index, this.#tupleLength), true, (node) => {
       const isOldTuple = Array.isArray(node.schema.items);
       if (index < tupleOf(node).length) return [[isOldTuple ? 'items' : 'prefixItems', index]];
+      if (node.schema.items === undefined && node.schema.contains !== undefined) return [['contains']];
       return [[isOldTuple ? 'additionalItems' : 'items'], ...(index < this.#tupleLength ? [] : [['unevaluatedItems']])];
     });
+  }
+
+  /** A default that its own schema forbids is a slip, for which a caller who left the value out must not be blamed. */
+  #isUsableDefault(name: string, value: unknown): boolean {
+    const shape = this.property(name);
+    const isForCoercion =
+      typeof value === 'string'
+        ? !shape.allows('string')
+        : value !== null && !Array.isArray(value) && shape.allows('array');
+    return isForCoercion || isObject(value) || shape.branches.some((branch) => branch.accepts(value, false));
   }
 
   #child(key: string | number, remember: boolean, pathsIn: (node: SchemaNode) => (string | number)[][]): Shape {

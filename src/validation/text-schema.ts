@@ -1,8 +1,10 @@
 import type { Ajv, Options } from 'ajv';
+import { unnest } from '../codec/form.js';
 import { presentIntegers } from '../codec/large-integers.js';
 import { fromPointer, valueAt } from '../codec/place.js';
 import { andThen, type MaybePromise } from '../core/async.js';
 import type { SchemaFault } from '../core/errors.js';
+import { isObject } from '../core/options.js';
 import { Coercion, type TextRules, whyNoNumber } from './coerce.js';
 import { type AjvOption, isInstance } from './compile-schema.js';
 import { type Checked, isStandard, type Schema, type SchemaCheck, type StandardSchema } from './schema.js';
@@ -17,18 +19,21 @@ export class TextSchema {
   readonly shape: Shape;
   readonly #validate: SchemaCheck;
   readonly #rules: TextRules;
+  readonly #bracketNames: readonly string[];
 
   constructor(schema: Schema, validate: SchemaCheck, ajv: AjvOption | undefined, rules: TextRules = {}) {
     const standard = isStandard(schema);
     this.shape = new Shape(standard ? new SchemaTree(describe(schema)) : new SchemaTree(schema, optionsOf(ajv)));
     this.#validate = validate;
+    this.#bracketNames = this.shape.branches.flatMap(({ names }) => [...names].filter((name) => name.endsWith(']')));
     // A Standard Schema fills in its own defaults, which may be functions.
     this.#rules = { ...rules, defaults: rules.defaults && !standard };
   }
 
   check(given: unknown, largeIntegers?: LargeIntegers): MaybePromise<Checked> {
     const coercion = new Coercion(this.#rules, largeIntegers !== undefined);
-    const read = coercion.read(given, this.shape, true);
+    const fields = isObject(given) ? this.#bracketNames.reduce(unnest, given) : given;
+    const read = coercion.read(fields, this.shape, true);
     const value = coercion.madeBigInt ? presentIntegers(read, largeIntegers ?? 'bigint') : read;
     return andThen(this.#validate(value), (result) =>
       result.faults === undefined ? result : { faults: result.faults.map((fault) => explained(fault, value)) },

@@ -80,7 +80,7 @@ onEveryFramework(({ serve, validateInput, getBody, native, step, isKoa }) => {
       earlier(express.urlencoded({ extended: false })),
       [validateInput({ forms: true })],
     ]) {
-      const app = await serve([...stack, input]);
+      const app = await serve([...stack, input, ...(stack.length === 1 ? stack : [])]);
       expect((await send(app, 'qty=2&tags[]=a&to[zip]=7')).json.body).toEqual({ qty: 2, tags: ['a'], to: { zip: 7 } });
       expect((await send(app, 'qty=0')).status).toBe(422);
     }
@@ -99,6 +99,8 @@ onEveryFramework(({ serve, validateInput, getBody, native, step, isKoa }) => {
     };
     expect((await (await upload({ qty: '2', 'to[zip]': '7' })).json()).body).toEqual({ qty: 2, to: { zip: 7 } });
     expect([(await upload({ qty: '0' })).status, (await upload({})).status]).toEqual([422, 422]);
+    expect((await (await upload({ qty: '1', 'tags[1]': 'a', 'tags[5]': 'b' })).json()).body.tags).toEqual(['a', 'b']);
+    expect((await upload({ qty: '1', 'tags[10000000]': 'a' })).status).toBe(400);
     expect((await upload({ qty: '1', note: 'x'.repeat(100) })).status).toBe(413);
   });
 

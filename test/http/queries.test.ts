@@ -136,4 +136,27 @@ onEveryFramework(({ serve, validateInput, getQuery, getParams }) => {
       'is too large to read exactly',
     ]);
   });
+
+  test('an extended query refuses odd brackets on a known name, and checks a property that has brackets in its name', async () => {
+    const read = await reader(
+      object(
+        { s: { enum: ['a'] }, 'page[size]': { ...integer, maximum: 10 }, 'tags[]': list(integer) },
+        { additionalProperties: false },
+      ),
+      { queryFormat: 'extended' },
+    );
+    expect([await read('[s]=z'), await read('s[x]y=z'), await read('page[size]=99')]).toEqual([
+      '/s',
+      '/s',
+      '/page[size]',
+    ]);
+    expect(await read('page[size]=9&tags[]=1')).toEqual({ 'page[size]': 9, 'tags[]': [1] });
+  });
+
+  test('contains says how to read items, and a default that is not valid is left out', async () => {
+    const read = await reader(
+      object({ t: { type: 'array', contains: { ...integer, minimum: 3 } }, n: { ...integer, default: null } }),
+    );
+    expect(await read('t=5&t=1')).toEqual({ t: [5, 1] });
+  });
 });

@@ -187,4 +187,32 @@ onEveryFramework(({ serve, validateOpenApi, native, step, isKoa }) => {
       expect(onError.mock.lastCall[0].message).not.toContain('hunter2');
     }
   });
+
+  test('contentMediaType skips no check, and an exempt property changes no test', async () => {
+    expect(await (await judge(object({ a: integer }, { contentMediaType: 'application/json' })))({ a: 'x' })).toEqual([
+      'body/a',
+    ]);
+    const id = { ...integer, readOnly: true };
+    const check = await judge({
+      allOf: [object({ id, u: object({ id }) }, { not: { required: ['id'] } }), object({ u: { required: ['id'] } })],
+    });
+    expect([await check({ u: {} }), await check({ id: 1 })]).toEqual([200, ['body']]);
+  });
+
+  test('a deep object in a form takes no other fields', async () => {
+    const schema = object({ metadata: { type: 'object' } }, { additionalProperties: false });
+    const app = await serve([
+      await guardFor({
+        content: { [FORM]: { schema, encoding: { metadata: { style: 'deepObject', explode: true } } } },
+      }),
+    ]);
+    expect(outcome(await app.post('admin=1', { 'content-type': FORM }))).toEqual(['body/admin']);
+  });
+
+  test('a writeOnly property leaks through no branch of a union', async () => {
+    const anyOf = [object({ password: { writeOnly: true } }), object({ other: integer })];
+    const api = await apiOf({ '/': { get: { responses: { 200: jsonBody({ anyOf }) } } } });
+    const app = await serve([validateOpenApi(api, { responses: 'reject', onError() {} })], () => ({ password: 'a' }));
+    expect((await app.get()).status).toBe(500);
+  });
 });

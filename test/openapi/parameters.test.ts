@@ -131,4 +131,11 @@ onEveryFramework(({ serve, validateOpenApi, getOperation, getQuery }) => {
       color: id,
     });
   });
+
+  test('odd brackets on a deep object are refused', async () => {
+    const app = await appWith([
+      { name: 'f', in: 'query', style: 'deepObject', schema: object({ s: { enum: ['a'] } }) },
+    ]);
+    for (const query of ['[f][s]=z', 'f[s]x=z']) expect(outcome(await app.get(`/x?${query}`))).toEqual(['query/f']);
+  });
 });

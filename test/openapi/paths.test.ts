@@ -132,4 +132,17 @@ onEveryFramework(({ serve, validateOpenApi, getOperation, handler, Framework, is
       expect(reached).toBeGreaterThan(20);
     },
   );
+
+  test('a host with no scheme, and a query in a path, do not leave an operation unguarded', async () => {
+    for (const url of ['{host}/v1', 'localhost:3000/v1', 'api.example.com/v1', '{baseUrl}/v1', 'v1', './v1']) {
+      const servers = [{ url, variables: { host: { default: 'api.example.com' } } }];
+      const app = await serve([validateOpenApi(await apiOf({ '/x?beta=true': { get: {} } }, { servers }))], idOf);
+      expect((await app.get('/v1/x')).json, url).toEqual({ id: 'GET /x?beta=true' });
+    }
+  });
+
+  test('two paths that a router may confuse must have the same security', async () => {
+    const api = await apiOf({ '/u': { get: { security: [{ key: [] }] } }, '/U/': { get: {} } });
+    expect(() => validateOpenApi(api, { security: { key() {} } })).toThrow('differ in security');
+  });
 });

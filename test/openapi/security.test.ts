@@ -102,4 +102,12 @@ onEveryFramework(({ serve, validateOpenApi, apiKeyAuth, jwtAuth, setTenant, getC
     expect((await (await serve([validateOpenApi(api, { security: false })])).get()).status).toBe(200);
     await expect(apiOf({ '/': { get: { security: ['key'] } } })).rejects.toThrow('#/paths/~1/get/security/0');
   });
+
+  test("beside {}, the app's own middleware is asked only if its credential was sent", async () => {
+    const securitySchemes = { basic: { type: 'http', scheme: 'basic' } };
+    const api = await apiOf({ '/': { get: { security: [{ basic: [] }, {}] } } }, { components: { securitySchemes } });
+    const basic = () => Promise.reject(Object.assign(new Error('No.'), { status: 401 }));
+    const app = await serve([validateOpenApi(api, { security: { basic } })]);
+    expect([(await app.get()).status, (await app.get('/', { authorization: 'Basic a' })).status]).toEqual([200, 401]);
+  });
 });

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { decodeText } from '../../codec/charset.js';
-import { FORM_TYPE, MULTIPART_TYPE, nestFields, readForm } from '../../codec/form.js';
+import { FORM_TYPE, MULTIPART_TYPE, nestFields, readForm, withoutHoles } from '../../codec/form.js';
 import { parseJson, parseJsonWith } from '../../codec/json.js';
 import { findHazard, hazardError } from '../../codec/json-hazards.js';
 import { scanJson } from '../../codec/json-scan.js';
@@ -157,7 +157,7 @@ export class BodyReader<R> {
   /** The bytes are gone, so the checks go by the value that another library made of them. */
   #recheckValue(type: MediaType, sizeUnknown: boolean): BodyKind {
     const { maxBodyBytes, limits } = this.#settings;
-    const value = this.#body;
+    const value = this.#isForm(type) ? withoutHoles(this.#body) : this.#body;
     if (value === undefined) throw this.#readEarlier('left nothing to check');
     const isUpload = type.essence === MULTIPART_TYPE && this.#isForm(type);
     if (this.#needsBytes() && !isUpload) throw this.#readEarlier('left no bytes for keepRawBody or parse');

@@ -64,6 +64,11 @@ function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): P
       mayWarn = false;
       warn(`${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`);
     }
+    if (schema === undefined && kind === 'fields' && state.body?.schema !== undefined) {
+      // An earlier schema has coerced these fields, and that must stand.
+      binding.setBody(request, state.body.value);
+      return undefined;
+    }
     const hasNoData =
       kind === 'opaque' || (kind === 'absent' && METHODS_WITHOUT_BODY.has(binding.req(request).method ?? ''));
     if (hasNoData || (schema === undefined && kind !== 'fields')) {
@@ -99,8 +104,9 @@ function queryCheck<R>(
   if (part === undefined) return undefined;
   return (request, state) => {
     const url = urlOf(binding.req(request));
-    if (isExtended) return part.check(nestFields(readQuery(url, limits.maxFields), limits), state);
-    const fields = flatFields(readQuery(url, Infinity));
+    const fields = isExtended
+      ? nestFields(readQuery(url, limits.maxFields), limits)
+      : flatFields(readQuery(url, Infinity));
     const faults = bracketFaults(Object.keys(fields), (name) => part.shape.declares(name));
     return faults.length > 0 ? faults.map((fault) => ({ ...fault, in: 'query' })) : part.check(fields, state);
   };

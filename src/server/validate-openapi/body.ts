@@ -25,7 +25,9 @@ export function checkBody<R>(
   const state = stateOf(req);
   const type = parseMediaType(req.headers['content-type'] ?? '') ?? UNKNOWN_TYPE;
   const media = body.find(type.essence);
-  const handling = media?.handling(type);
+  const usual = media?.handling(type);
+  // A signature is over the whole body, so it must be read.
+  const handling = usual === 'stream' && limits.verify !== undefined ? 'bytes' : usual;
   const settings: BodySettings<R> = {
     ...limits,
     acceptedTypes: handling === undefined && media !== undefined ? ['application/json'] : body.types,

@@ -30,7 +30,7 @@ export function openApiGate<R, Middleware>(
   checkValue(OWNER, 'api', api, API_RULE);
   checkOptions(OWNER, options, OPENAPI_RULES);
   const { basePath, responses = false, unknownPaths = 'pass', security: middlewares = {} } = options;
-  const router = api.createRouter(basePath === undefined ? undefined : [basePath].flat());
+  const router = api.createRouter(basePath === undefined ? undefined : [basePath].flat(), middlewares !== false);
   const security = middlewares === false ? undefined : new Security(binding, api, middlewares, adapt);
   const settings = resolveBodySettings(OWNER, options);
   const rules = { limits: settings.limits, largeIntegers: largeIntegersOf(options) };

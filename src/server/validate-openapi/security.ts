@@ -1,5 +1,8 @@
+import type { IncomingMessage } from 'node:http';
 import type { Claims } from '../../auth/jwt/claims.js';
 import type { ApiKey } from '../../auth/keys/record.js';
+import { cookieValues } from '../../codec/cookies.js';
+import { queryText } from '../../codec/form.js';
 import type { Tenant } from '../../core/context.js';
 import { AuthError, ForbiddenError, type GatepackError } from '../../core/errors.js';
 import { checkValue, is, optionError, required } from '../../core/options.js';
@@ -26,6 +29,8 @@ interface Caller {
   readonly apiKey?: ApiKey | undefined;
 }
 
+type SchemeDefinition = Partial<Record<'type' | 'name' | 'in' | 'scheme', string>>;
+
 type Outcome = Caller & { readonly refusal?: GatepackError | undefined };
 
 const OWNER = 'validateOpenApi';
@@ -34,11 +39,13 @@ const OWNER = 'validateOpenApi';
 export class Security<R> {
   readonly #binding: Binding<R>;
   readonly #schemes = new Map<string, SchemeCheck<R>>();
+  readonly #definitions: Record<string, SchemeDefinition | undefined>;
 
   constructor(binding: Binding<R>, api: OpenApi, middlewares: object, adapt: (middleware: never) => SchemeCheck<R>) {
     this.#binding = binding;
     const used = new Set(api.operations.flatMap(({ security }) => security.flat().map(({ scheme }) => scheme)));
-    const known = [...used, ...Object.keys(Object(api.document.components).securitySchemes ?? {})];
+    this.#definitions = Object(api.document.components).securitySchemes ?? {};
+    const known = [...used, ...Object.keys(this.#definitions)];
     for (const [name, middleware] of Object.entries(middlewares)) {
       checkValue(OWNER, `security.${name}`, middleware, required({ ...is.function, expects: 'an auth middleware' }));
       const guess = closest(name, known);
@@ -120,6 +127,9 @@ export class Security<R> {
     const { gate, isForeign } = this.#schemes.get(scheme) as SchemeCheck<R>;
     const state = stateOf(this.#binding.req(request));
     const earlierChallenge = state.challenge;
+    // The app's own middleware might end the request over a credential that another alternative does without.
+    if (isForeign && state.tryingAlternatives && isAbsent(this.#definitions[scheme], this.#binding.req(request)))
+      return { refusal: unauthenticated(earlierChallenge ?? challengeOf(this.#definitions[scheme])) };
     // An auth middleware lets a request pass that has a tenant already.
     this.#become(request, {});
     const refusal = await gate(request);
@@ -138,6 +148,23 @@ export class Security<R> {
     Object.assign(stateOf(this.#binding.req(request)), { tenant, claims, apiKey });
     this.#binding.setCaller(request, tenant, apiKey);
   }
+}
+
+/** Whether a request plainly lacks a scheme's credential. */
+function isAbsent(
+  { type, name = '', in: location }: SchemeDefinition = {},
+  { headers, url = '' }: IncomingMessage,
+): boolean {
+  if (type === 'http') return headers.authorization === undefined;
+  if (type !== 'apiKey') return false;
+  if (location === 'header') return headers[name.toLowerCase()] === undefined;
+  return location === 'cookie'
+    ? cookieValues(headers.cookie, name).length === 0
+    : !new URLSearchParams(queryText(url)).has(name);
+}
+
+function challengeOf({ scheme = '' }: SchemeDefinition = {}): string {
+  return /^basic$/i.test(scheme) ? 'Basic realm="api"' : scheme === '' ? 'ApiKey' : 'Bearer';
 }
 
 /** A 401 or 403 that the app's own middleware throws fails one alternative. Any other error is passed on. */
