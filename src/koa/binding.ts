@@ -47,9 +47,9 @@ export const binding: Binding<Context> = {
     state.tenant = tenant;
     state.apiKey = apiKey;
   },
-  send(ctx, { status, headers, body }) {
+  send(ctx, { status, headers, body, form }) {
     ctx.status = status;
-    ctx.body = body;
+    ctx.body = form === 'json' ? JSON.parse(`${body}`) : form === 'text' ? `${body}` : body;
     // Koa has guessed one.
     ctx.remove('Content-Type');
     ctx.set(headers as Record<string, string | string[]>);

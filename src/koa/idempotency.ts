@@ -1,5 +1,7 @@
 import type { ServerResponse } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Context, Next } from 'koa';
+import { noop } from '../core/async.js';
 import { isFinished, onFinished } from '../server/http/lifecycle.js';
 import type { FirstRun } from '../server/idempotency/first-run.js';
 import { idempotencyGate } from '../server/idempotency/gate.js';
@@ -32,17 +34,29 @@ async function runAndKeep(ctx: Context, next: Next, run: FirstRun): Promise<void
   run.onTimeout = (late) => {
     const writesByItself = ctx.respond === false;
     const response = redirectAnswer(ctx, late);
-    run.onLateReturn = () => writesByItself || (isWhole(response.body) ? keepAnswer(response, run) : run.breakOff());
+    run.onLateReturn = () => {
+      try {
+        if (!writesByItself) void (isWhole(response.body) ? keepAnswer(response, run) : run.breakOff());
+      } catch (error) {
+        run.finishWithError(error);
+      }
+    };
   };
   try {
     await next();
+    if (run.hasTimedOut || ctx.respond === false) return;
+    if (isWhole(ctx.body)) await keepAnswer(ctx.response, run);
+    else unlessWritten(() => run.breakOff());
   } catch (error) {
-    unlessWritten(() => run.finishWithError(error));
+    const before = ctx.body;
+    // A middleware above may turn the error into an answer, which Koa does not write for a client that has left.
+    const keepMapped = () => (ctx.body !== before && isWhole(ctx.body) ? keepAnswer(ctx.response, run) : undefined);
+    unlessWritten(() => {
+      run.threw(error);
+      void sleep(0).then(keepMapped).catch(noop);
+    });
     throw error;
   }
-  if (run.hasTimedOut || ctx.respond === false) return;
-  if (isWhole(ctx.body)) await keepAnswer(ctx.response, run);
-  else unlessWritten(() => run.breakOff());
 }
 
 function isWhole(body: unknown): boolean {
@@ -61,7 +75,8 @@ function keepAnswer({ res, body, message }: Response, run: FirstRun): Promise<vo
         ? body
         : JSON.stringify(body);
   const headers = { ...res.getHeaders(), ...(isMessage && { 'content-type': 'text/plain; charset=utf-8' }) };
-  return run.finish({ status: res.statusCode, headers, body: Buffer.from(content) });
+  const form = isEmpty || Buffer.isBuffer(body) ? undefined : typeof body === 'object' ? 'json' : 'text';
+  return run.finish({ status: res.statusCode, headers, body: Buffer.from(content), form });
 }
 
 /** Gives the context a response with no client, since Koa ignores a status or a header once the real one has been sent. */

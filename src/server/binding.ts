@@ -32,6 +32,8 @@ export interface Reply {
   readonly status: number;
   readonly headers: Readonly<Record<string, string | string[]>>;
   readonly body: string | Buffer;
+  /** What a Koa handler had left on its context, which the middlewares above it may expect again. */
+  readonly form?: 'json' | 'text' | undefined;
 }
 
 export interface BlindTrust {

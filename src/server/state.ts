@@ -75,6 +75,7 @@ export interface QuotaCharge {
   readonly name: string;
   setCost(cost: number): void;
   giveBack(): void;
+  answeredLate(status: number): void;
   refused(error: GatepackError): void;
 }
 

@@ -1,9 +1,10 @@
-import { Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import compression from 'compression';
 import { CircuitBreaker, issueKey, MemoryIdempotencyStore, MemoryKeyStore, MemoryUsageStore } from 'gatepack';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
-import { head, verdict } from '../support/http.js';
+import { head, listen, verdict } from '../support/http.js';
+import { apiOf, jsonBody } from '../support/openapi.js';
 import { deferred, eventually, never, sleep } from '../support/time.js';
 
 const KEY = { 'idempotency-key': 'k1' };
@@ -257,5 +258,102 @@ onEveryFramework((framework) => {
     ]);
     const parsed = await serve([framework.jsonParser(), idempotency()]);
     expect([(await parsed.post('[1]', KEY)).status, (await parsed.post('[2]', KEY)).status]).toEqual([200, 422]);
+  });
+
+  test('a late answer is paid for once, even from a handler that checks headersSent', async () => {
+    const store = new MemoryUsageStore();
+    const after = [
+      framework.quota({ limit: 99, period: 'day', store }),
+      circuitBreaker(new CircuitBreaker(), { timeoutMs: 30 }),
+    ];
+    const { post, retry } = await start(
+      async (given) => {
+        await sleep(150);
+        framework.setCost(given.request, 50);
+        return given.res.headersSent ? never() : created(given);
+      },
+      { after },
+    );
+    expect([(await post()).status, (await store.list())[0].used]).toEqual([504, 0]);
+    expectReplay(await retry());
+    expect((await store.list())[0].used).toBe(50);
+  });
+
+  test('an answer that cannot be sent is kept as a 500, and one that is destroyed is not kept', async () => {
+    const guard = circuitBreaker(new CircuitBreaker(), { timeoutMs: 30 });
+    const late = await start(() => sleep(100, { id: 1n }), { after: [guard] });
+    expect([(await late.post()).status, (await late.retry()).status]).toEqual([504, 500]);
+    const cut = await start(raw((res) => res.destroy()));
+    await expect(cut.post()).rejects.toThrow();
+    expect((await cut.retry()).status).toBe(410);
+  });
+
+  test.each([true, false])('a pipe whose client leaves is kept whole (end: %s)', async (end) => {
+    const source = new PassThrough();
+    const { retry, leave } = await start(
+      raw((res) => {
+        source.on('end', () => end || setTimeout(() => res.end('c'), 20)).pipe(res, { end });
+        source.write('a');
+      }),
+    );
+    await leave();
+    source.end('b');
+    expect((await retry()).text).toBe(end ? 'ab' : 'abc');
+  });
+
+  test('an answer with trailers, or that is followed by an error, still arrives', async () => {
+    const trailing = await start(
+      raw((res) => {
+        res.setHeader('Trailer', 'Sum').addTrailers({ Sum: '1' });
+        res.end('hi');
+      }),
+    );
+    const failing = await start(
+      raw((res) => {
+        res.end('hi');
+        throw new Error('Afterwards.');
+      }),
+    );
+    expect([
+      (await trailing.post()).text,
+      (await failing.post({ connection: 'close' })).text,
+      (await failing.post()).text,
+    ]).toEqual(['hi', 'hi', 'hi']);
+  });
+
+  test("the app's own mapping of an error decides, though the client has left", async () => {
+    const handler = vi.fn(() => sleep(100).then(() => Promise.reject(new Error('Busy.'))));
+    const app = new framework.Framework();
+    if (isKoa) app.use((ctx, next) => next().catch(() => Object.assign(ctx, { status: 503, body: {} })));
+    for (const each of [validateInput(), idempotency(), framework.handler(handler)]) app.use(each);
+    if (!isKoa) app.use((_error, _req, res, _next) => res.status(503).json({}));
+    const { connect, post } = await listen(isKoa ? app.callback() : app);
+    const socket = await connect();
+    socket.write(head('POST /', { ...KEY, 'content-length': 0 }));
+    await eventually(() => expect(handler).toHaveBeenCalled());
+    socket.destroy();
+    await eventually(async () => expect((await post(undefined, KEY)).status).toBe(503));
+    expect(handler).toHaveBeenCalledTimes(2);
+  });
+
+  test.runIf(isKoa)('a middleware above sees a replay as it saw the first answer', async () => {
+    const envelope = (ctx, next) => next().then(() => Object.assign(ctx, { body: { data: ctx.body } }));
+    const { post } = await start(created, { before: [envelope] });
+    expect([(await post()).json, (await post()).json]).toEqual(Array(2).fill({ data: { id: 'é' } }));
+  });
+
+  test("a body that another parser passed over is the caller's fault", async () => {
+    const app = await serve([framework.jsonParser(), idempotency()]);
+    expect((await app.post('hi', { ...KEY, 'content-type': 'text/csv' })).status).toBe(415);
+  });
+
+  test('an answer that validateOpenApi rejects still ends', async () => {
+    const api = await apiOf({
+      '/': { post: { requestBody: jsonBody({}), responses: { 200: jsonBody({ required: ['id'] }) } } },
+    });
+    const { post } = await start(() => ({}), {
+      before: [framework.validateOpenApi(api, { responses: 'reject', onError() {} })],
+    });
+    expect([verdict(await post()), verdict(await post())]).toEqual(Array(2).fill([500, 'response_invalid']));
   });
 });

@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http';
+import { noop } from '../../core/async.js';
 import { chunkOf } from './write-arguments.js';
 
 /**
@@ -37,7 +38,11 @@ export function holdEnd(res: ServerResponse, beforeEnd: () => Promise<unknown> |
     hasEnded = true;
     if (waiting === undefined) return finish();
     Object.defineProperty(res, 'writableEnded', { value: true, configurable: true });
-    waiting.then(finish).catch((error) => res.destroy(error));
+    const allowDestroy = deferDestroy(res);
+    waiting
+      .then(finish)
+      .catch((error) => res.destroy(error))
+      .finally(allowDestroy);
     return res;
   }
 
@@ -47,7 +52,23 @@ export function holdEnd(res: ServerResponse, beforeEnd: () => Promise<unknown> |
 
 /** Does what `end` would, so that nothing can change the status or the headers during the wait. */
 function fixHead(res: ServerResponse, length: number): void {
-  const isFramed = res.hasHeader('Content-Length') || res.hasHeader('Transfer-Encoding');
+  const isFramed = ['Content-Length', 'Transfer-Encoding', 'Trailer'].some((name) => res.hasHeader(name));
   if (!isFramed && res.statusCode !== 204 && res.statusCode !== 304) res.setHeader('Content-Length', length);
   res.writeHead(res.statusCode);
+}
+
+/** Express destroys the connection when an error follows an answer. That must wait until the answer has been written. */
+function deferDestroy({ socket, req }: ServerResponse): () => void {
+  if (!socket || req?.httpVersionMajor !== 1) return noop;
+  const { destroy } = socket;
+  let isWanted = false;
+  socket.destroy = (error) => {
+    if (error !== undefined || socket.writableEnded) return destroy.call(socket, error);
+    isWanted = true;
+    return socket;
+  };
+  return () => {
+    socket.destroy = destroy;
+    if (isWanted) socket.destroy();
+  };
 }

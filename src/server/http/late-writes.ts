@@ -38,12 +38,14 @@ function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined)
   const lock: Lock = { res, owner: undefined, open: false, ended: false, late };
   locks.set(res, lock);
   const methods = res as unknown as Record<string, Method | undefined>;
+  const hasSentHead = (): boolean => Reflect.get(Object.getPrototypeOf(res), 'headersSent', res) ?? res.headersSent;
+  if (late) res.once('close', () => setImmediate(() => showAsUnanswered(lock, late)));
   const passOn = (name: string, args: unknown[]) => (late as typeof methods | undefined)?.[name]?.(...args);
   for (const name of HEADER_METHODS) {
     const original = methods[name];
     // A middleware that wraps `end`, such as a session store's, sends our head some time after that call.
     methods[name] = (...args) => {
-      if (lock.open || (lock.ended && !res.headersSent)) return original?.apply(res, args);
+      if (lock.open || (lock.ended && !hasSentHead())) return original?.apply(res, args);
       passOn(name, args);
       return res;
     };
@@ -51,7 +53,7 @@ function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined)
   // Express looks at the headers so far to choose a type for a late answer.
   for (const name of late ? ['getHeader', 'hasHeader'] : []) {
     const original = methods[name];
-    methods[name] = (...args) => (lock.open || !res.headersSent ? original?.apply(res, args) : passOn(name, args));
+    methods[name] = (...args) => (lock.open || !hasSentHead() ? original?.apply(res, args) : passOn(name, args));
   }
   for (const name of BODY_METHODS) {
     const original = methods[name];
@@ -71,6 +73,12 @@ function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined)
   // A late stream would wait for ever to write, with its file or its connection open.
   res.on('pipe', (source) => lock.open || late || source.destroy?.());
   return lock;
+}
+
+/** A careful handler gives no answer once the head has gone. Loggers have read the truth by the time the response closes. */
+function showAsUnanswered(lock: Lock, late: ServerResponse): void {
+  Object.defineProperty(lock.res, 'headersSent', { get: () => lock.open });
+  Object.defineProperty(lock.res, 'statusCode', { get: () => late.statusCode });
 }
 
 function lockField(lock: Lock, field: 'statusCode' | 'statusMessage'): void {

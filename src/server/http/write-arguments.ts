@@ -22,5 +22,7 @@ export function chunkOf([chunk, ...rest]: readonly unknown[]): { bytes: Buffer; 
   const callback = [chunk, ...rest].find((argument) => typeof argument === 'function') as (() => void) | undefined;
   if (typeof chunk === 'string')
     return { bytes: Buffer.from(chunk, typeof rest[0] === 'string' ? (rest[0] as BufferEncoding) : 'utf8'), callback };
-  return { bytes: Buffer.from(chunk instanceof Uint8Array ? chunk : []), callback };
+  if (chunk instanceof Uint8Array) return { bytes: Buffer.from(chunk), callback };
+  if (chunk && chunk !== callback) throw new TypeError('A response can be written only as a string or as bytes.');
+  return { bytes: Buffer.alloc(0), callback };
 }

@@ -7,6 +7,7 @@ export interface Answer {
   readonly headers: OutgoingHttpHeaders;
   /** `undefined` if it was too large, or did not come whole. */
   readonly body: Buffer | undefined;
+  readonly form?: Reply['form'];
 }
 
 /** They are about one connection, one moment or one browser, and not about the result. */
@@ -18,7 +19,7 @@ const NOT_REPLAYED =
  * `earlier` are the headers from before the handler, which their own middlewares will set again.
  */
 export async function encodeAnswer(
-  { status, headers: all, body: sent }: Answer,
+  { status, headers: all, body: sent, form }: Answer,
   earlier: OutgoingHttpHeaders,
   maxBytes: number,
 ): Promise<string> {
@@ -35,13 +36,13 @@ export async function encodeAnswer(
   }
   return body === undefined || body.length > maxBytes
     ? ''
-    : JSON.stringify({ version: 1, status, headers, body: body.toString('base64') });
+    : JSON.stringify({ version: 1, status, headers, body: body.toString('base64'), form });
 }
 
 /** It gives `undefined` for an answer that was not kept, or that a later release has written in a form of its own. */
 export function decodeAnswer(text: string): Reply | undefined {
-  const { version, status, headers, body } = JSON.parse(text || '{}');
+  const { version, status, headers, body, form } = JSON.parse(text || '{}');
   return version === 1
-    ? { status, headers: { ...headers, 'Idempotent-Replayed': 'true' }, body: Buffer.from(body, 'base64') }
+    ? { status, headers: { ...headers, 'Idempotent-Replayed': 'true' }, body: Buffer.from(body, 'base64'), form }
     : undefined;
 }

@@ -15,6 +15,9 @@ export interface KeepRules {
   keep(status: number): boolean;
 }
 
+/** How long the app's error handlers get to write an answer for a client that has left. */
+const ERROR_HANDLER_MS = 100;
+
 /** The request that holds an idempotency key. It stores the handler's answer, even one that comes too late to be sent. */
 export class FirstRun implements AnswerKeeper {
   /** Koa's binding sets these two, since a Koa handler leaves its answer on the context and writes nothing. */
@@ -60,23 +63,23 @@ export class FirstRun implements AnswerKeeper {
     this.#storing ??= this.#lease.free();
   }
 
-  /** While there is a client, the framework turns the error into an answer, which is recorded like any other. */
+  /** The app's error handlers turn the error into an answer, which is recorded. With no client, they may write none. */
   threw(thrown: unknown): void {
+    const { abortReason } = this.#state;
     if (this.#recorder.hasBegun) this.breakOff();
-    else if (this.#isUnheard()) this.finishWithError(thrown);
+    // A handler that stopped because its signal told it to has no result, and the retry is to finish the work.
+    else if (abortReason !== undefined && (thrown === abortReason || Object(thrown).cause === abortReason))
+      this.refused();
+    else if (this.#isUnheard()) setTimeout(() => this.finishWithError(thrown), ERROR_HANDLER_MS).unref();
   }
 
   finishWithError(thrown: unknown): void {
-    const { abortReason } = this.#state;
     const error = toGatepackError(thrown);
-    // A handler that stopped because its signal told it to has no result, and the retry is to finish the work.
-    if (abortReason !== undefined && (thrown === abortReason || Object(thrown).cause === abortReason)) this.refused();
-    else
-      void this.finish({
-        status: error.status,
-        headers: { 'content-type': PROBLEM_TYPE },
-        body: Buffer.from(problemText(error)),
-      });
+    void this.finish({
+      status: error.status,
+      headers: { 'content-type': PROBLEM_TYPE },
+      body: Buffer.from(problemText(error)),
+    });
   }
 
   timedOut(): ServerResponse {
@@ -111,7 +114,9 @@ export class FirstRun implements AnswerKeeper {
 
   async #store(answer: Answer): Promise<void> {
     if (!this.#isFinal(answer.status)) return this.#lease.free();
-    const { answerHasSecret, requestId } = this.#state;
+    const { answerHasSecret, requestId, reservations = [] } = this.#state;
+    // The 504 was given back, but a retry will get this answer, and must not get it for free.
+    if (this.hasTimedOut) for (const reservation of reservations) reservation.answeredLate(answer.status);
     const headers = Object.fromEntries(Object.entries(answer.headers).filter(([, value]) => value !== requestId));
     const text = answerHasSecret
       ? ''

@@ -13,6 +13,7 @@ import { isFinished } from '../http/lifecycle.js';
 import { ANSWERED } from '../http/refusal.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
+import { catchRefusal } from '../validate-input/verdict.js';
 import { decodeAnswer } from './answer.js';
 import { FirstRun } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
@@ -99,6 +100,6 @@ export function idempotencyGate<R>(
         ? new IdempotencyError('idempotency_key_missing', 'This route needs an Idempotency-Key header, such as a UUID.')
         : undefined;
     const key = parseKey(`${header}`);
-    return typeof key === 'string' ? runOnce(request, key) : key;
+    return typeof key === 'string' ? catchRefusal(() => runOnce(request, key)) : key;
   };
 }

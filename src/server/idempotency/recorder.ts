@@ -17,7 +17,11 @@ export class Recorder {
     this.#res = res;
     this.#maxBytes = maxBytes;
     this.#onAnswer = onAnswer;
-    const { writeHead, write, end } = res;
+    const { writeHead, write, end, destroy } = res;
+    res.destroy = (error) => {
+      this.breakOff();
+      return destroy.call(res, error);
+    };
     res.writeHead = (...args: unknown[]) => {
       if (res.headersSent) return Reflect.apply(writeHead, res, args);
       applyHead(res, args);
@@ -40,13 +44,18 @@ export class Recorder {
 
   /** Follows the streams that are piped to a response, which stop when its client leaves. */
   followStreams(res: ServerResponse, isUnheard: () => boolean): void {
-    res.on('pipe', (source: Readable) => finished(source, { writable: false }, (error) => error && this.breakOff()));
+    // If nothing has been sent, the handler may yet answer the stream's error.
+    const failed = () => (this.hasBegun || isUnheard()) && this.breakOff();
+    res.on('pipe', (source: Readable) => finished(source, { writable: false }, (error) => error && failed()));
     res.on('unpipe', (source: Readable) => {
       if (!isUnheard() || source.readableEnded || source.destroyed) return;
+      // Only the name of its listener shows whether a pipe was to end the response, or was given `end: false`.
+      const endsAnswer = source.listeners('end').every(({ name }) => name !== 'unpipe');
       const sink = new Writable({
         write: (chunk, _encoding, done) => done(this.#add(chunk) ? null : new Error('Too large.')),
       });
-      source.pipe(sink.on('finish', () => this.#finish()).on('error', () => source.destroy()));
+      source.pipe(sink.on('error', () => source.destroy()));
+      if (endsAnswer) sink.on('finish', () => this.#finish());
     });
   }
 
@@ -91,5 +100,11 @@ export function detachedCopyOf(res: ServerResponse): ServerResponse {
     process.nextTick(() => chunkOf(args).callback?.());
     return copy;
   };
-  return Object.assign(copy, { end, writeHead: () => copy, flushHeaders() {}, writeEarlyHints() {} });
+  return Object.assign(copy, {
+    end,
+    writeHead: () => copy,
+    destroy: () => copy,
+    flushHeaders() {},
+    writeEarlyHints() {},
+  });
 }

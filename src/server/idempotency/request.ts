@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { queryText } from '../../codec/form.js';
-import { IdempotencyError, SetupError } from '../../core/errors.js';
+import { IdempotencyError, InputError, SetupError } from '../../core/errors.js';
 import type { Binding } from '../binding.js';
 import { http2Stream } from '../http/lifecycle.js';
 import { stateOf } from '../state.js';
@@ -40,10 +40,21 @@ function bodyOf(req: IncomingMessage & { rawBody?: unknown }, parsed: unknown): 
     length === undefined ? coding !== undefined || http2Stream(req)?.endAfterHeaders === false : Number(length) > 0;
   if (!hasBody && !isMock) return '';
   // After multer, the parsed body lacks the files.
-  if (isMock || (req.readableEnded && parsed !== undefined && !/^multipart\//i.test(type)))
-    return JSON.stringify(parsed ?? '', (_key, value) => (typeof value === 'bigint' ? `${value}n` : value));
+  const isUpload = /^multipart\//i.test(type);
+  if (isMock || (req.readableEnded && parsed !== undefined && !isUpload)) return textOf(parsed);
+  const parserHasRun = parsed !== undefined || 'body' in req;
+  if (parserHasRun && !req.readableEnded)
+    throw new InputError('unsupported_content_type', 'This route cannot read a body of this type.');
   throw new SetupError(
     'invalid_setup',
     'idempotency cannot see the body. Mount it after validateInput, and skip bodies that are left as streams.',
   );
+}
+
+function textOf(parsed: unknown): string {
+  try {
+    return JSON.stringify(parsed ?? '', (_key, value) => (typeof value === 'bigint' ? `${value}n` : value));
+  } catch (error) {
+    throw error instanceof RangeError ? new InputError('nesting_too_deep', 'The body is nested too deeply.') : error;
+  }
 }

@@ -55,6 +55,11 @@ export class ReservedCost implements QuotaCharge {
     this.#update();
   }
 
+  answeredLate(status: number): void {
+    this.#isCharged ||= shouldCharge('quota', this.quota.charge, status);
+    this.#update();
+  }
+
   /** The handler has not run, so a client that has left pays nothing either. */
   refused(error: GatepackError): void {
     const isUnanswerable = error instanceof ClientGoneError || isFinished(this.#req, this.#res);

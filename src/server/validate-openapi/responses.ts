@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { type MediaType, parseMediaType } from '../../codec/media-type.js';
 import { GatepackError } from '../../core/errors.js';
-import { toGatepackError } from '../../core/problem.js';
+import { PROBLEM_TYPE, toGatepackError } from '../../core/problem.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { printable } from '../../core/text.js';
 import type { OperationSpec } from '../../openapi/operation.js';
-import { endWithProblem, setErrorHead } from '../http/refusal.js';
+import { problemText, setErrorHead } from '../http/refusal.js';
 import { applyHead, chunkOf } from '../http/write-arguments.js';
 import { stateOf } from '../state.js';
 
@@ -59,8 +59,9 @@ export function checkResponse(
     if (error) report(error, onError);
     if (!error || !rejects) return Reflect.apply(end, res, [body, callback]);
     setErrorHead(req, res, error);
-    endWithProblem(res, error);
-    return res;
+    // Not through `res.end`: the middlewares that have wrapped it have seen their one call.
+    res.setHeader('Content-Type', PROBLEM_TYPE);
+    return Reflect.apply(end, res, [problemText(error), callback]);
   };
 }
 
