@@ -47,7 +47,7 @@ async function cost(body, expected) {
   globalThis.gc();
   const [heap, start] = [process.memoryUsage().heapUsed, performance.now()];
   const status = await new Promise((resolve) => {
-    const res = { hasHeader() {}, setHeader() {}, end: () => resolve(res.statusCode) };
+    const res = { getHeaderNames: () => [], setHeader() {}, end: () => resolve(res.statusCode) };
     (isJson ? check : checkForm)(req, res, (error) => resolve(error ?? 200));
   });
   const ms = performance.now() - start;

@@ -1,5 +1,5 @@
-// One route in three forms on two frameworks. Arguments: express or koa, then gatepack, usual or floor.
-import { createHash } from 'node:crypto';
+// One route in several forms on two frameworks. Arguments: express or koa, then gatepack, shed, limit, usual or floor.
+import { createHash, hash } from 'node:crypto';
 import { bodyParser } from '@koa/bodyparser';
 import { Ajv } from 'ajv';
 import express from 'express';
@@ -19,22 +19,46 @@ const store = pool ? new CachedKeyStore(await PostgresKeyStore.open(pool)) : new
 const { key, record } = await issueKey(store, { name: 'bench', companyId: 'acme', permissions: ['orders:write'] });
 const placeOrder = async (order) => ({ items: order.items.length });
 
-async function gatepack() {
-  const { apiKeyAuth, validateInput, circuitBreaker } = await import(`gatepack/${framework}`);
-  return [apiKeyAuth(store), validateInput({ schema }), circuitBreaker(new CircuitBreaker())];
+async function gatepack(sheds) {
+  const { apiKeyAuth, validateInput, circuitBreaker, loadShed } = await import(`gatepack/${framework}`);
+  return [
+    apiKeyAuth(store),
+    ...(sheds ? [loadShed()] : []),
+    validateInput({ schema }),
+    circuitBreaker(new CircuitBreaker()),
+  ];
 }
 
-function usualParts() {
+function usualParts(digest = (sent) => createHash('sha256').update(sent).digest('hex')) {
   const keys = new Map([[record.hash, record]]);
   return {
     validate: new Ajv().compile(schema),
     breaker: new Opossum(placeOrder, { timeout: 30_000 }),
     tenantOf(sent = '') {
-      const found = keys.get(createHash('sha256').update(sent).digest('hex'));
+      const found = keys.get(digest(sent));
       if (!found?.active || found.expiresAt < Date.now()) return undefined;
       return { companyId: found.companyId, permissions: found.permissions };
     },
   };
+}
+
+/** Only the work that no guard could avoid: hash the key, parse, walk for hazards, run the schema, note the call's start. */
+function limitParts() {
+  const { tenantOf, validate } = usualParts((sent) => hash('sha256', sent));
+  const isSound = (value, depth) => {
+    if (typeof value === 'number') return Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+    if (typeof value !== 'object' || value === null) return true;
+    if (Array.isArray(value)) return depth < 256 && value.every((item) => isSound(item, depth + 1));
+    for (const name in value) if (name === '__proto__' || !isSound(value[name], depth + 1)) return false;
+    return depth < 256;
+  };
+  const calls = new Set();
+  const begin = () => {
+    const call = { startedAt: performance.now() };
+    calls.add(call);
+    return () => calls.delete(call);
+  };
+  return { tenantOf, begin, accepts: (body) => isSound(body, 0) && validate(body) };
 }
 
 function readJson(req, done) {
@@ -52,6 +76,23 @@ const answerOnKoa = (place) => async (ctx) => {
 const STACKS = {
   express: {
     gatepack: async () => [...(await gatepack()), answerOnExpress(placeOrder)],
+    shed: async () => [...(await gatepack(true)), answerOnExpress(placeOrder)],
+    limit({ tenantOf, begin, accepts } = limitParts()) {
+      const auth = (req, res, next) => {
+        req.tenant = tenantOf(req.headers['x-api-key']);
+        return req.tenant ? next() : res.sendStatus(401);
+      };
+      const check = (req, res, next) =>
+        readJson(req, (body) => {
+          req.body = body;
+          return accepts(body) ? next() : res.sendStatus(422);
+        });
+      const guard = (_req, res, next) => {
+        res.on('close', begin());
+        next();
+      };
+      return [auth, check, guard, answerOnExpress(placeOrder)];
+    },
     usual({ tenantOf, validate, breaker } = usualParts()) {
       const auth = (req, res, next) => {
         const tenant = tenantOf(req.headers['x-api-key']);
@@ -73,6 +114,22 @@ const STACKS = {
   },
   koa: {
     gatepack: async () => [...(await gatepack()), answerOnKoa(placeOrder)],
+    shed: async () => [...(await gatepack(true)), answerOnKoa(placeOrder)],
+    limit({ tenantOf, begin, accepts } = limitParts()) {
+      const auth = (ctx, next) => {
+        ctx.state.tenant = tenantOf(ctx.req.headers['x-api-key']) ?? ctx.throw(401);
+        return next();
+      };
+      const check = async (ctx, next) => {
+        ctx.request.body = await new Promise((resolve) => readJson(ctx.req, resolve));
+        return accepts(ctx.request.body) ? next() : ctx.throw(422);
+      };
+      const guard = (_ctx, next) => {
+        const end = begin();
+        return next().then(end);
+      };
+      return [auth, check, guard, answerOnKoa(placeOrder)];
+    },
     usual({ tenantOf, validate, breaker } = usualParts()) {
       const auth = (ctx, next) => {
         ctx.state.tenant = tenantOf(ctx.get('x-api-key')) ?? ctx.throw(401);

@@ -14,10 +14,11 @@ export const ORDER = JSON.stringify({
   })),
 });
 
-/** Posts orders to a contender for a while, and returns how many it took. Any answer but 201 is an error. */
-export async function postOrders({ hello: { port, key, path = '/orders' } }, ms) {
+/** Posts orders to a contender for a while, and returns how many it took. Any status but the one it names is an error. */
+export async function postOrders({ hello: { port, key, token, path = '/orders', status = '201' } }, ms) {
+  const credential = token ? `Authorization: Bearer ${token}` : `X-API-Key: ${key}`;
   const request = Buffer.from(
-    `POST ${path} HTTP/1.1\r\nHost: localhost\r\nX-API-Key: ${key}\r\nContent-Type: application/json\r\n` +
+    `POST ${path} HTTP/1.1\r\nHost: localhost\r\n${credential}\r\nContent-Type: application/json\r\n` +
       `Content-Length: ${ORDER.length}\r\n\r\n${ORDER}`,
   );
   const until = performance.now() + ms;
@@ -27,7 +28,7 @@ export async function postOrders({ hello: { port, key, path = '/orders' } }, ms)
       const socket = connect(port, '127.0.0.1', () => socket.write(request));
       socket.on('error', reject).on('close', resolve);
       socket.on('data', (answer) => {
-        if (answer.toString('latin1', 9, 12) !== '201')
+        if (answer.toString('latin1', 9, 12) !== status)
           return socket.destroy(new Error(`Unexpected answer: ${answer}`));
         answered++;
         if (performance.now() < until) socket.write(request);
