@@ -34,8 +34,9 @@ export class Deadlines {
     this.#ms = ms;
   }
 
-  add(callback: () => void): Deadline {
-    const deadline = new Deadline(steadyClock.now() + this.#ms, callback);
+  /** The callback runs in no request's context, so it must not call the app's code. */
+  add(callback: () => void, now = steadyClock.now()): Deadline {
+    const deadline = new Deadline(now + this.#ms, callback);
     deadline.previous = this.#ends.previous;
     deadline.next = this.#ends;
     deadline.previous.next = this.#ends.previous = deadline;

@@ -1,15 +1,15 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { MaybePromise } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
-import { Deadlines } from '../core/deadlines.js';
+import { type Deadline, Deadlines } from '../core/deadlines.js';
 import { ClientGoneError, LimitError } from '../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { type Admission, Shedder } from '../resilience/shedding/shedder.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
-import { isFinished, onAnswerOrLeave, onFinished } from './http/lifecycle.js';
+import { isFinished, onFinished, watchAnswer } from './http/lifecycle.js';
 import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
-import { stateOf } from './state.js';
+import { type AnswerWatcher, stateOf } from './state.js';
 
 export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   /**
@@ -57,16 +57,8 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const callerOf = callerIdReader('loadShed', binding, options.by);
   const skips = compileSkip('loadShed', binding, options.skip);
   const uploads = new Deadlines(UPLOAD_MS);
-
-  /** The place is given back when the answer begins, so an open stream holds none. */
-  function hold(req: IncomingMessage, res: ServerResponse, admission: Admission): undefined {
-    const state = stateOf(req);
-    const upload = req.complete ? undefined : uploads.add(() => req.complete || shedder.end(admission, false));
-    onAnswerOrLeave(req, res, () => {
-      upload?.cancel();
-      shedder.end(admission, !state.refused);
-    });
-  }
+  const hold = (req: IncomingMessage, res: ServerResponse, admission: Admission) =>
+    void watchAnswer(req, res, new Running(shedder, admission, req, uploads));
 
   function wait(request: R, req: IncomingMessage, res: ServerResponse): MaybePromise<Verdict> {
     const state = stateOf(req);
@@ -91,10 +83,37 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     // A request that waited for a second place while it held one could wait for itself.
     if (state.shedder === shedder || skips?.(request)) return undefined;
     if (isFinished(req, res)) return new ClientGoneError();
+    // Nothing would tell us when to give its place back.
+    if (res.headersSent) return undefined;
     state.shedder = shedder;
     const admission = shedder.tryAdmit();
     return admission === undefined ? wait(request, req, res) : hold(req, res, admission);
   };
+}
+
+/** A request that holds a place. It gives that back when its answer begins, so an open stream holds none. */
+class Running implements AnswerWatcher {
+  readonly #shedder: Shedder;
+  readonly #admission: Admission;
+  readonly #req: IncomingMessage;
+  readonly #upload: Deadline | undefined;
+
+  constructor(shedder: Shedder, admission: Admission, req: IncomingMessage, uploads: Deadlines) {
+    this.#shedder = shedder;
+    this.#admission = admission;
+    this.#req = req;
+    if (!req.complete)
+      this.#upload = uploads.add(() => req.complete || shedder.end(admission, false), admission.startedAt);
+  }
+
+  answered(): void {
+    this.#upload?.cancel();
+    this.#shedder.end(this.#admission, !stateOf(this.#req).refused);
+  }
+
+  left(): void {
+    this.answered();
+  }
 }
 
 /** Callers that were refused together must not all come back together. */

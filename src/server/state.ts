@@ -35,6 +35,8 @@ export class RequestState implements RequestContext {
   /** What the limiters that the request has passed have counted. */
   charges: Charge[] | undefined;
 
+  /** Those who wait for the answer to begin. */
+  watchers: AnswerWatcher[] | undefined;
   /** The last load shedder that the request has met. */
   shedder: object | undefined;
   /** What the quotas that the request has passed have reserved. */
@@ -68,6 +70,11 @@ export interface Operation {
   /** By their names in lower case. */
   readonly headers: Record<string, unknown>;
   readonly cookies: Record<string, unknown>;
+}
+
+export interface AnswerWatcher {
+  answered(status: number): void;
+  left(): void;
 }
 
 export interface QuotaCharge {

@@ -15,7 +15,7 @@ app.get('/junk-keys', async (_req, res) => {
   const codes = {};
   const refuse = (key) =>
     new Promise((resolve) => {
-      const answer = { hasHeader() {}, setHeader() {}, end: (text) => resolve(JSON.parse(text).code) };
+      const answer = { getHeaderNames: () => [], setHeader() {}, end: (text) => resolve(JSON.parse(text).code) };
       auth({ headers: { 'x-api-key': key }, complete: true }, answer, () => resolve('admitted'));
     });
   for (let start = 0; start < 1_000_000; start += 100) {

@@ -14,7 +14,7 @@ export const NODE_LOOP: Loop = {
 };
 
 /** How long one turn of the event loop may go on starting requests. */
-const BUDGET_MS = 3;
+const BUDGET_MS = 10;
 const MAX_STARTS_PER_TURN = 64;
 /** How long the loop may go round reading new requests, and starting none. */
 const MAX_READING_MS = 3;

@@ -9,7 +9,7 @@ import { type FallbackReason, reportCovered } from '../../resilience/breaker/fal
 import { isTimeout, outcomeOf } from '../../resilience/breaker/outcome.js';
 import { sendProblemInstead } from '../http/app-answer.js';
 import { takeOver } from '../http/late-writes.js';
-import { abort, onFinished, onHead } from '../http/lifecycle.js';
+import { abort, watchAnswer } from '../http/lifecycle.js';
 import { beginError, endWithProblem } from '../http/refusal.js';
 import { type RequestState, stateOf } from '../state.js';
 
@@ -54,9 +54,7 @@ export class GuardedCall {
     }
     this.#timer = startTimer(timeoutMs, () => this.#timeOut())?.unref();
     if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
-    onHead(res, (status) => this.answered(status));
-    // A mock response ends without calling `writeHead`.
-    onFinished(req, res, () => (res.headersSent ? this.answered(res.statusCode) : this.#left()));
+    watchAnswer(req, res, this);
   }
 
   answered(status: number): void {
@@ -113,7 +111,7 @@ export class GuardedCall {
     }
   }
 
-  #left(): void {
+  left(): void {
     if (this.#ticket === undefined) return;
     const outcome = outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'cancellation' });
     // A client that gave up on a slow answer has shown what the timeout would have.

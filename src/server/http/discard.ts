@@ -22,6 +22,7 @@ export function discardBody(req: IncomingMessage, res: ServerResponse, mustClose
     return;
   }
   const { 'content-length': length = '0', 'transfer-encoding': chunked } = req.headers;
+  if (!mustClose && chunked === undefined && length === '0') return;
   const small = chunked === undefined && Number(length) <= (res.shouldKeepAlive ? KEEP_ALIVE_BYTES : 0);
   if (mustClose || !(req.complete || small)) res.setHeader('Connection', 'close');
   // Not before the answer begins, since a fallback may want the body.

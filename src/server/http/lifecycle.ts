@@ -3,7 +3,7 @@ import type { Http2ServerRequest } from 'node:http2';
 import type { Socket } from 'node:net';
 import { Stream } from 'node:stream';
 import { ClientGoneError } from '../../core/errors.js';
-import { type RequestState, stateOf } from '../state.js';
+import { type AnswerWatcher, type RequestState, stateOf } from '../state.js';
 
 /** The stream behind a request that came through Node's HTTP/2 compatibility API. */
 export function http2Stream(req: IncomingMessage): Http2ServerRequest['stream'] | undefined {
@@ -39,10 +39,27 @@ export function onFinished(req: IncomingMessage, res: ServerResponse, callback: 
   res.on('close', () => waiting.delete(callback));
 }
 
-/** Calls back when the answer begins, or the client has left. It may call several times. */
-export function onAnswerOrLeave(req: IncomingMessage, res: ServerResponse, callback: () => void): void {
-  onHead(res, callback);
-  onFinished(req, res, callback);
+/**
+ * Tells a watcher, once, that the answer has begun or the client has left. However many watch a request, they share one
+ * hook and one listener, which is most of what watching costs.
+ */
+export function watchAnswer(req: IncomingMessage, res: ServerResponse, watcher: AnswerWatcher): void {
+  const state = stateOf(req);
+  if (state.watchers !== undefined) {
+    state.watchers.push(watcher);
+    return;
+  }
+  state.watchers = [watcher];
+  const tell = (status: number | undefined) => {
+    const { watchers = [] } = state;
+    state.watchers = undefined;
+    for (const each of watchers) status === undefined ? each.left() : each.answered(status);
+  };
+  // A mock response ends without calling `writeHead`.
+  const ended = () => tell(res.headersSent ? res.statusCode : undefined);
+  onHead(res, tell);
+  if (res.socket && !isMock(res)) res.on('close', ended);
+  else onFinished(req, res, ended);
 }
 
 /** Calls back once with the status of the answer: before its head is written or, on a mock, when it has ended. */

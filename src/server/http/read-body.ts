@@ -1,11 +1,11 @@
 import type { IncomingMessage } from 'node:http';
-import { startTimer } from '../../core/async.js';
+import type { Deadlines } from '../../core/deadlines.js';
 
 /** The bytes, or why there are none. */
 export type BodyRead = Buffer | 'too_large' | 'timeout' | 'gone';
 
 /** Reads a request's body. After `too_large` or `timeout` the rest is still on the stream, which is paused. */
-export function readBody(req: IncomingMessage, maxBytes: number, timeoutMs: number): Promise<BodyRead> {
+export function readBody(req: IncomingMessage, maxBytes: number, timeouts: Deadlines | undefined): Promise<BodyRead> {
   return new Promise((resolve) => {
     if (req.destroyed) return resolve('gone');
     const chunks: Buffer[] = [];
@@ -14,7 +14,7 @@ export function readBody(req: IncomingMessage, maxBytes: number, timeoutMs: numb
 
     const finish = (result: BodyRead) => {
       done = true;
-      clearTimeout(timer);
+      deadline?.cancel();
       chunks.length = 0;
       resolve(result);
     };
@@ -28,7 +28,7 @@ export function readBody(req: IncomingMessage, maxBytes: number, timeoutMs: numb
       if (size > maxBytes) stop('too_large');
       else chunks.push(bytes);
     };
-    const timer = startTimer(timeoutMs, () => stop('timeout'))?.unref();
+    const deadline = timeouts?.add(() => stop('timeout'));
 
     req.on('data', onData);
     req.on('end', () => {

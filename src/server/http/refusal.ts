@@ -9,17 +9,8 @@ import { isTakenOver } from './late-writes.js';
 import { isFinished } from './lifecycle.js';
 
 /** They describe an answer that a handler began, and would make ours unreadable or cached. */
-const STALE_HEADERS = [
-  'Content-Type',
-  'Content-Length',
-  'Content-Encoding',
-  'Content-Disposition',
-  'Content-Range',
-  'Transfer-Encoding',
-  'ETag',
-  'Last-Modified',
-  'Expires',
-];
+const STALE_HEADERS =
+  /^(?:content-(?:type|length|encoding|disposition|range)|transfer-encoding|etag|last-modified|expires)$/;
 
 /** nginx's status for a client that left. Only access logs see it. */
 const CLIENT_GONE = 499;
@@ -62,8 +53,10 @@ export function beginError(
 
 export function setErrorHead(req: IncomingMessage, res: ServerResponse, error: GatepackError): void {
   // Only if present: Node takes the removal of a framing header as an order not to add it.
-  for (const name of STALE_HEADERS) if (res.hasHeader(name)) res.removeHeader(name);
-  if (res.hasHeader('Cache-Control')) res.setHeader('Cache-Control', 'no-store');
+  for (const name of res.getHeaderNames()) {
+    if (STALE_HEADERS.test(name)) res.removeHeader(name);
+    else if (name === 'cache-control') res.setHeader('Cache-Control', 'no-store');
+  }
   for (const [name, value] of Object.entries(error.headers)) res.setHeader(name, value);
   res.statusCode = error.status;
   // Koa keeps a reason phrase of its own there.

@@ -3,6 +3,7 @@ import { FORM_TYPE, type FormLimits, MAX_FIELDS } from '../../codec/form.js';
 import { type JsonLimits, numbersFor, UNSAFE_INTEGERS, type UnsafeIntegers } from '../../codec/json-hazards.js';
 import { TYPE_PATTERN, typeMatcher } from '../../codec/media-type.js';
 import type { Awaitable } from '../../core/async.js';
+import { Deadlines } from '../../core/deadlines.js';
 import { is, optionError, type Rules } from '../../core/options.js';
 import type { AjvOption } from '../../validation/compile-schema.js';
 import { SCHEMA_RULE, type Schema } from '../../validation/schema.js';
@@ -96,6 +97,7 @@ export interface BodySettings<R> {
   readonly owner: string;
   readonly maxBodyBytes: number;
   readonly bodyTimeoutMs: number;
+  readonly timeouts: Deadlines | undefined;
   readonly acceptedTypes: readonly string[];
   readonly allows: (essence: string) => boolean;
   readonly streams: (essence: string) => boolean;
@@ -140,7 +142,7 @@ export const INPUT_RULES: Rules<InputOptions<unknown, unknown>> = {
 
 export function resolveBodySettings<R>(owner: string, options: InputOptions<R, unknown>): BodySettings<R> {
   const { allowedContentTypes = ['application/json'], streamContentTypes = [] } = options;
-  const { validateJson = true, forms = false, parse, verify } = options;
+  const { validateJson = true, forms = false, bodyTimeoutMs = 60_000, parse, verify } = options;
   if (!validateJson && (options.schema !== undefined || parse !== undefined))
     throw optionError(owner, 'schema and parse need the body to be parsed, so validateJson cannot be false.');
   const allowed = forms ? [...allowedContentTypes, FORM_TYPE] : allowedContentTypes;
@@ -148,7 +150,8 @@ export function resolveBodySettings<R>(owner: string, options: InputOptions<R, u
   return {
     owner,
     maxBodyBytes: options.maxBodyBytes ?? 1024 * 1024,
-    bodyTimeoutMs: options.bodyTimeoutMs ?? 60_000,
+    bodyTimeoutMs,
+    timeouts: bodyTimeoutMs === Infinity ? undefined : new Deadlines(bodyTimeoutMs),
     acceptedTypes: [...new Set([...allowed, ...streamContentTypes])],
     allows: typeMatcher(allowed),
     streams: typeMatcher(streamContentTypes),

@@ -112,7 +112,7 @@ function readAndDecompress(
 function read(req: IncomingMessage, res: ServerResponse, maxBytes: number, settings: Settings): Promise<BodyRead> {
   if (req.headers.expect !== undefined) sendContinue(res);
   stateOf(req).uploading = true;
-  return readBody(req, maxBytes, settings.bodyTimeoutMs);
+  return readBody(req, maxBytes, settings.timeouts);
 }
 
 function bytesOf(result: BodyRead, req: IncomingMessage, settings: Settings): Buffer {
