@@ -78,6 +78,18 @@ describe.each(SEEDS)('seed %i', (seed) => {
     expect(late.p99).toBeLessThan(p99);
   });
 
+  test('requests that stay open after an overload do not shut the others out', () => {
+    const [inPool, polling] = [pool(), unbounded(() => 60_000)];
+    const service = (loop, request, ...rest) =>
+      (request.tenant === 'poller' ? polling : inPool)(loop, request, ...rest);
+    const between = simulate(seed, service, [
+      ...steady(50),
+      { from: 1, to: 4, rate: 700 },
+      { from: 3, to: 3.2, rate: 100, tenant: 'poller' },
+    ]);
+    expect(between(8, 20).served).toBe(1);
+  });
+
   test('a lower priority is shed first, and a flood from many tenants is shed too', () => {
     const between = simulate(seed, pool(), [
       { from: 0, to: 10, rate: 150, priority: 1 },

@@ -45,6 +45,7 @@ export class LatencyLimit {
   readonly #latencies: number[] = [];
   #loadSum = 0;
   #finished = 0;
+  #lastProgressAt = 0;
 
   /** True until a new limit has been seen to bring latency down. Till then, a queue may be the limit's own doing. */
   get isOnTrial(): boolean {
@@ -61,9 +62,9 @@ export class LatencyLimit {
       return now >= this.#brakeEnd;
     }
     // Requests that never end, such as long polls, may hold every place. Then no round would end either.
-    if (active >= this.limit && this.#finished === 0 && now - this.#roundStart > Math.max(4 * this.#targetMs, 500)) {
+    if (active >= this.limit && now - this.#lastProgressAt > Math.max(4 * this.#targetMs, 500)) {
       this.limit = Math.max(this.limit * 1.5, active + MIN_LIMIT);
-      this.#roundStart = now;
+      this.#lastProgressAt = now;
       this.#trialRounds = 0;
     }
     return active < this.limit;
@@ -74,6 +75,7 @@ export class LatencyLimit {
     const roundStart = this.#roundStart ?? now;
     const isLimited = this.limit !== Infinity;
     this.#finished++;
+    this.#lastProgressAt = now;
     // One that began under an earlier limit says nothing about this one.
     if ((!isLimited || startedAt >= roundStart) && this.#latencies.length < MAX_SAMPLES) {
       this.#latencies.push(now - startedAt);
@@ -133,14 +135,12 @@ export class LatencyLimit {
     const usual = this.#usualMs as number;
     const previous = this.#beforeCut as Round;
     const hasCutLoad = previous.load - load >= 0.15 * rate * latencyMs || this.limit <= MIN_LIMIT;
+    const isQuicker = latencyMs < 0.92 * previous.latencyMs;
     // If less load has not made it quicker, there was no queue, and this is simply how long the work takes.
-    if (
-      latencyMs < usual ||
-      (hasCutLoad && latencyMs >= 0.92 * previous.latencyMs && (latencyMs > this.#targetMs || this.#isProbing))
-    )
-      this.#usualMs = latencyMs;
-    this.#trialRounds = latencyMs < 0.92 * previous.latencyMs ? 0 : this.#trialRounds - 1;
-    if (hasCutLoad || load >= previous.load || latencyMs < 0.92 * previous.latencyMs) this.#beforeCut = round;
+    const hadNoQueue = hasCutLoad && !isQuicker && (latencyMs > this.#targetMs || this.#isProbing);
+    if (latencyMs < usual || hadNoQueue) this.#usualMs = latencyMs;
+    this.#trialRounds = isQuicker ? 0 : this.#trialRounds - 1;
+    if (hasCutLoad || isQuicker || load >= previous.load) this.#beforeCut = round;
     if (demand === 'none' && this.#isUsual(round)) {
       this.limit = Infinity;
       this.#trialRounds = 0;

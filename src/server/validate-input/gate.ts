@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import { FORM_TYPE, flatFields, MULTIPART_TYPE, nestFields, readQuery } from '../../codec/form.js';
 import { andThen, type MaybePromise } from '../../core/async.js';
 import type { SchemaFault } from '../../core/errors.js';
@@ -56,14 +57,7 @@ function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): P
   let mayWarn = forms && schema !== undefined;
   return (request, state, kind) => {
     const given = binding.body(request);
-    if (
-      mayWarn &&
-      kind === 'opaque' &&
-      /^multipart\/form-data/i.test(binding.req(request).headers['content-type'] ?? '')
-    ) {
-      mayWarn = false;
-      warn(`${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`);
-    }
+    if (mayWarn && kind === 'opaque') mayWarn = !warnOfUnreadUpload(binding.req(request));
     if (schema === undefined && kind === 'fields' && state.body?.schema !== undefined) {
       // An earlier schema has coerced these fields, and that must stand.
       binding.setBody(request, state.body.value);
@@ -137,4 +131,11 @@ function warnOfUnseenForms<R>({ forms, allows, streams }: BodySettings<R>): void
   warn(
     `${OWNER} lets ${unseen.join(' and ')} in, and its schema will not see those fields. Set forms: true, and for multipart mount it after multer.`,
   );
+}
+
+/** Says whether it has warned. Whether multer comes first cannot be known at set-up. */
+function warnOfUnreadUpload({ headers }: IncomingMessage): boolean {
+  if (!headers['content-type']?.toLowerCase().startsWith(MULTIPART_TYPE)) return false;
+  warn(`${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`);
+  return true;
 }
