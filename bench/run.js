@@ -6,6 +6,7 @@ import { canPin, quick } from './support/measure.js';
 
 const ALL = [
   'route',
+  'parts',
   'chain',
   'openapi',
   'overload',

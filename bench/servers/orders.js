@@ -1,4 +1,4 @@
-// One route in several forms on two frameworks. Arguments: express or koa, then gatepack, shed, limit, usual or floor.
+// One route in several forms on two frameworks. Arguments: express or koa, then a form or a part from below.
 import { createHash, hash } from 'node:crypto';
 import { bodyParser } from '@koa/bodyparser';
 import { Ajv } from 'ajv';
@@ -148,7 +148,17 @@ const STACKS = {
   },
 };
 
-const stack = await STACKS[framework][form]();
+/** The limit, with one of its three middlewares replaced by the pack's. */
+async function limitWith(part) {
+  const { circuitBreaker } = await import(`gatepack/${framework}`);
+  const [auth, input, guard] = await gatepack();
+  const untimed = circuitBreaker(new CircuitBreaker(), { timeoutMs: Infinity });
+  return STACKS[framework]
+    .limit()
+    .with(...{ auth: [0, auth], input: [1, input], guard: [2, guard], untimed: [2, untimed] }[part]);
+}
+
+const stack = await (STACKS[framework][form]?.() ?? limitWith(form));
 const listener =
   framework === 'express'
     ? express().post('/orders', ...stack)

@@ -1,0 +1,124 @@
+import { once } from 'node:events';
+import express from 'express';
+import { issueKey, MemoryKeyStore } from 'gatepack';
+import { createClient } from 'gatepack/client';
+import { apiKeyAuth, getTenant, jwtAuth, quota, requirePermission, setTenant } from 'gatepack/express';
+import { SqliteUsageStore } from 'gatepack/sqlite';
+import { expect, test, vi } from 'vitest';
+import { listen } from '../support/http.js';
+import { provider, rsa, signed } from '../support/tokens.js';
+import { samplesUnder } from './samples.js';
+
+/** Runs a recipe with the names that it leaves to the reader, and gives the value of one that it defines. */
+const run = (heading, scope, result = 'undefined') =>
+  new Function(...Object.keys(scope), `${samplesUnder('recipes.md', heading)[0]}; return ${result};`)(
+    ...Object.values(scope),
+  );
+
+const createApp = ({ payments }) =>
+  express().post('/orders', apiKeyAuth(new MemoryKeyStore()), requirePermission('orders:write'), async (req, res) => {
+    res.json({ companyId: getTenant(req).companyId, chargeId: (await (await payments.post('/charges')).json()).id });
+  });
+run('Unit tests', { test, expect, vi, express, once, createClient, setTenant, createApp });
+
+const SETTINGS = {
+  domain: 'id.example',
+  apiIdentifier: 'https://api.example',
+  region: 'eu-west-1',
+  userPoolId: 'pool',
+  clientId: 'client',
+  directoryId: 'dir',
+  realm: 'shop',
+  appOrigin: 'https://app.example',
+  projectId: 'project',
+};
+
+// Each token has the shape that its provider documents. The last item spoils it in a way that the recipe must notice.
+test.each([
+  [
+    'Auth0',
+    { iss: 'https://id.example/', aud: ['https://api.example', 'x'], org_id: 'acme', scope: 'read' },
+    { org_id: undefined },
+  ],
+  [
+    'Cognito',
+    {
+      iss: 'https://cognito-idp.eu-west-1.amazonaws.com/pool',
+      aud: undefined,
+      sub: 'acme',
+      token_use: 'access',
+      client_id: 'client',
+      scope: 'read',
+    },
+    { client_id: 'other' },
+  ],
+  [
+    'Entra',
+    { iss: 'https://login.microsoftonline.com/dir/v2.0', aud: 'client', tid: 'acme', oid: 'o', roles: ['read'] },
+    { aud: 'other' },
+  ],
+  [
+    'Keycloak',
+    {
+      iss: 'https://id.example/realms/shop',
+      aud: ['client', 'account'],
+      company: 'acme',
+      resource_access: { client: { roles: ['read'] } },
+    },
+    { company: undefined },
+  ],
+  [
+    'Clerk',
+    { iss: 'https://id.example', aud: undefined, azp: 'https://app.example', o: { id: 'acme', rol: 'admin' } },
+    { azp: 'https://other.example' },
+  ],
+  [
+    'Firebase',
+    { iss: 'https://securetoken.google.com/project', aud: 'project', company: 'acme', permissions: ['read'] },
+    { aud: 'other' },
+  ],
+])('the recipe for %s', async (name, claims, spoilt) => {
+  const { jwksUri } = await provider({ one: rsa });
+  const auth = jwtAuth({ ...run(name, SETTINGS, 'options'), jwksUri });
+  const app = await listen(express().use(auth, (req, res) => res.json(getTenant(req))));
+  const send = async (more) =>
+    app.get(
+      '/',
+      await signed({ companyId: undefined, sub: 'user', ...claims, ...more }, rsa.privateKey, {
+        alg: 'RS256',
+        kid: 'one',
+      }),
+    );
+  expect((await send()).json).toMatchObject({
+    companyId: 'acme',
+    permissions: [name === 'Clerk' ? 'role:admin' : 'read'],
+  });
+  expect((await send(spoilt)).status).toBe(401);
+});
+
+test('the recipe for shutdown fails readiness first, and then closes everything', async () => {
+  const [app, usage] = [express(), await SqliteUsageStore.open(':memory:')];
+  const parts = {
+    app,
+    usage,
+    orders: quota({ limit: 1, period: 'day', store: usage }),
+    payments: createClient(),
+    keys: new MemoryKeyStore(),
+  };
+  const shutDown = run('Health, readiness and shutdown', parts, 'shutDown');
+  const { get, server } = await listen(app);
+  expect((await get('/ready')).status).toBe(200);
+  const closing = shutDown(server, 500);
+  expect([(await get('/ready')).status, (await get('/health')).status]).toEqual([503, 200]);
+  await closing;
+  expect(server.listening).toBe(false);
+  await expect(usage.list()).rejects.toThrow('closed');
+});
+
+test("the recipe for an app's own req.tenant", async () => {
+  const [app, keys] = [express(), new MemoryKeyStore()];
+  const { key } = await issueKey(keys, { name: 'a', companyId: 'acme', permissions: ['read'] });
+  run('An app that has its own req.tenant', { app, keys, apiKeyAuth, getTenant, findCompany: async (id) => ({ id }) });
+  app.get('/', requirePermission('read'), (req, res) => res.json(req.tenant));
+  expect((await (await listen(app)).get('/', { 'x-api-key': key })).json).toEqual({ id: 'acme' });
+});
