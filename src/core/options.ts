@@ -1,4 +1,5 @@
 import { SetupError } from './errors.js';
+import { oursFor } from './peer-options.js';
 import { closest, quote } from './text.js';
 
 /** What one option may be. */
@@ -81,7 +82,9 @@ export function checkOptions<Options extends object>(owner: string, options: Opt
     if (Object.hasOwn(rules, name)) continue;
     const known = Object.keys(rules);
     const guess = closest(name, known);
-    const hint = guess === undefined ? '' : ` Did you mean "${guess}"?`;
+    const ours = oursFor(owner, name);
+    const hint =
+      ours !== undefined ? ` In its place, use ${ours}.` : guess === undefined ? '' : ` Did you mean "${guess}"?`;
     throw optionError(owner, `unknown option ${quote(name)}.${hint} The options are: ${known.join(', ')}.`);
   }
   for (const name in rules) checkValue(owner, name, options[name], rules[name]);
