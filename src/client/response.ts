@@ -35,7 +35,10 @@ export interface Internals {
 
 export const DEFAULT_LIMITS: ReadLimits = { maxBytes: 16 * 1024 * 1024, maxDepth: 1000, numbers: 'exact' };
 
-/** An answer. Unless it was streamed, its body can be read any number of times. */
+/**
+ * An answer. Unless it was streamed, its body can be read any number of times.
+ * @example const order = await (await orders.get('/1')).json();
+ */
 export class ClientResponse<Data = unknown> {
   readonly status: number;
   readonly headers: ResponseHeaders;

@@ -38,6 +38,7 @@ const USUAL_FILES = ['gatepack.yaml', 'gatepack.yml', 'gatepack.json'];
 /**
  * Reads a YAML or JSON file, and lays `GATEPACK_*` variables over it. With no path it takes `GATEPACK_CONFIG`, or else
  * gatepack.yaml, .yml or .json in the working folder, or else the variables alone.
+ * @example app.use(validateInput((await loadConfig('gatepack.yaml')).validation));
  */
 export async function loadConfig(
   path?: string | URL,

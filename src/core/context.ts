@@ -24,17 +24,26 @@ export interface RequestContext {
 // It costs nothing until `requestContext()` first runs it.
 export const contextStorage = new AsyncLocalStorage<RequestContext>();
 
-/** The caller of the request being served, behind `requestContext()` and an auth middleware. */
+/**
+ * The caller of the request being served, behind `requestContext()` and an auth middleware.
+ * @example const companyId = currentTenant()?.companyId;
+ */
 export function currentTenant(): Tenant | undefined {
   return contextStorage.getStore()?.tenant;
 }
 
-/** The id of the request being served, behind `requestContext()`. */
+/**
+ * The id of the request being served, behind `requestContext()`.
+ * @example log.info({ requestId: currentRequestId() }, 'Order placed.');
+ */
 export function currentRequestId(): string | undefined {
   return contextStorage.getStore()?.requestId;
 }
 
-/** When `circuitBreaker()` will give up on the request being served, behind `requestContext()`. */
+/**
+ * When `circuitBreaker()` will give up on the request being served, behind `requestContext()`.
+ * @example const leftMs = (currentDeadline()?.getTime() ?? Infinity) - Date.now();
+ */
 export function currentDeadline(): Date | undefined {
   const deadline = contextStorage.getStore()?.deadline;
   return deadline === undefined ? undefined : new Date(deadline);

@@ -5,6 +5,7 @@ import { callSafely } from './report.js';
 /**
  * Hears every event of the pack in this process, as it happens, and returns the way to stop.
  * What the listener throws goes to standard error, and fails no request.
+ * @example const stop = subscribe((event) => event.type === 'key_change' && audit.write(event));
  */
 export function subscribe(listener: (event: GatepackEvent) => void): () => void {
   checkValue('subscribe', 'listener', listener, required(is.function));

@@ -75,7 +75,10 @@ export function jwtAuth(options: JwtAuthOptions): Middleware {
   return withAuthGate(jwtGate<Request>(binding, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
-/** Lets in callers who hold all of these permissions. */
+/**
+ * Lets in callers who hold all of these permissions.
+ * @example app.post('/orders', requirePermission('orders:write'), createOrder);
+ */
 export function requirePermission(...all: string[]): Middleware {
   return toMiddleware(permissionGate(binding, all));
 }
@@ -165,7 +168,10 @@ export function loadShed(options: LoadShedOptions = {}): Middleware {
   return toMiddleware(loadShedGate<Request>(binding, options), options.onReject);
 }
 
-/** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
+/**
+ * Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work.
+ * @example app.use(requestContext());
+ */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
   return function gatepackContext(req, res, next) {
@@ -190,7 +196,10 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
   return toMiddleware(adminGate<Request>(binding, options));
 }
 
-/** Answers errors that escape your handlers as problem documents. Mount it last. */
+/**
+ * Answers errors that escape your handlers as problem documents. Mount it last.
+ * @example app.use(problemHandler({ onError: (error) => log.error(error) }));
+ */
 export function problemHandler(options: ProblemHandlerOptions<Request> = {}): ErrorRequestHandler {
   const translate = errorTranslator<Request>(binding, options);
   return function gatepackProblems(thrown, req, res, _next) {

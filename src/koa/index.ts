@@ -75,7 +75,10 @@ export function jwtAuth(options: JwtAuthOptions): Middleware {
   return withAuthGate(jwtGate(binding, options), (gate) => toMiddleware(gate, options.onReject));
 }
 
-/** Lets in callers who hold all of these permissions. */
+/**
+ * Lets in callers who hold all of these permissions.
+ * @example router.post('/orders', requirePermission('orders:write'), createOrder);
+ */
 export function requirePermission(...all: string[]): Middleware {
   return toMiddleware(permissionGate(binding, all));
 }
@@ -165,7 +168,10 @@ export function loadShed(options: LoadShedOptions = {}): Middleware {
   return toMiddleware(loadShedGate<Context>(binding, options), options.onReject);
 }
 
-/** Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work. */
+/**
+ * Gives each request an id, and makes `currentRequestId()`, `currentTenant()` and `currentDeadline()` work.
+ * @example app.use(requestContext());
+ */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
   return (ctx, next) => run(ctx.req, ctx.res, next);
@@ -187,7 +193,10 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
   return toMiddleware(adminGate<Context>(binding, options));
 }
 
-/** Answers errors that escape your handlers as problem documents. Mount it first. */
+/**
+ * Answers errors that escape your handlers as problem documents. Mount it first.
+ * @example app.use(problemHandler({ onError: (error) => log.error(error) }));
+ */
 export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Middleware {
   const translate = errorTranslator(binding, options);
   return async function gatepackProblems(ctx, next) {

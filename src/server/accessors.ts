@@ -23,13 +23,25 @@ export interface ValidatedReader<R, Untyped> {
 
 /** What handlers use to read the pack's results. */
 export interface Accessors<R> {
-  /** The caller. It throws a set-up error if no auth middleware ran, and a 401 if optional ones found nobody. */
+  /**
+   * The caller. It throws a set-up error if no auth middleware ran, and a 401 if optional ones found nobody.
+   * @example const { companyId } = getTenant(req);
+   */
   getTenant(request: R): Tenant;
-  /** Makes a caller that you authenticated yourself, with a session for instance, known to the rest of the pack. */
+  /**
+   * Makes a caller that you authenticated yourself, with a session for instance, known to the rest of the pack.
+   * @example setTenant(req, { companyId: user.companyId, permissions: user.roles });
+   */
   setTenant(request: R, tenant: TenantInit): Tenant;
-  /** The claims of the caller's token, if the caller used one. */
+  /**
+   * The claims of the caller's token, if the caller used one.
+   * @example const email = getClaims(req)?.email;
+   */
   getClaims(request: R): Claims | undefined;
-  /** Aborts when `circuitBreaker()` times the request out, or its client leaves. */
+  /**
+   * Aborts when `circuitBreaker()` times the request out, or its client leaves.
+   * @example await payments.post('/charges', { json, signal: getSignal(req) });
+   */
   getSignal(request: R): AbortSignal;
   /**
    * The body, as `schema` left it. Pass that schema again to have its type.
@@ -56,7 +68,10 @@ export interface Accessors<R> {
    * @example setCost(req, completion.usage.total_tokens);
    */
   setCost(request: R, cost: number, name?: string): void;
-  /** The body's bytes, after decompression and before any decoding, behind `validateInput({ keepRawBody: true })`. */
+  /**
+   * The body's bytes, after decompression and before any decoding, behind `validateInput({ keepRawBody: true })`.
+   * @example await archive(getRawBody(req));
+   */
   getRawBody(request: R): Buffer;
 }
 

@@ -21,6 +21,7 @@ export type { KeyCacheOptions };
 /**
  * Answers look-ups from memory, and passes everything else to the store that it wraps.
  * Over PostgreSQL it hears of every change, wherever it was made.
+ * @example app.use(apiKeyAuth(new CachedKeyStore(await PostgresKeyStore.open(pool))));
  */
 export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
   readonly #store: Partial<KeyStore>;

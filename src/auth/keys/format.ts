@@ -22,7 +22,10 @@ export function generateKey(prefix: string): string {
   return prefix + random + toBase62(crc32(random, 0));
 }
 
-/** The SHA-256 of the whole key in lower-case hex, which is all that a store keeps of it. */
+/**
+ * The SHA-256 of the whole key in lower-case hex, which is all that a store keeps of it.
+ * @example await pool.query('INSERT INTO api_keys (key_hash) VALUES ($1)', [hashKey(key)]);
+ */
 export function hashKey(key: string): string {
   return hash('sha256', key, 'hex');
 }

@@ -66,7 +66,10 @@ const IMPORT_RULES = {
 
 const MAX_GRACE_MS = 3650 * 86_400_000;
 
-/** Makes a key, and stores its hash. */
+/**
+ * Makes a key, and stores its hash.
+ * @example const { key, record } = await issueKey(store, { name: 'ci', companyId: 'acme' });
+ */
 export async function issueKey(store: Pick<KeyStore, 'create'>, options: IssueOptions): Promise<IssuedKey> {
   checkOptions('issueKey', options, { ...GRANT_RULES, prefix: PREFIX_RULE });
   const { key, identity } = newKey(options.prefix ?? DEFAULT_PREFIX);
@@ -75,19 +78,28 @@ export async function issueKey(store: Pick<KeyStore, 'create'>, options: IssueOp
   return { key, record };
 }
 
-/** Stores a key that callers already hold, in any format. */
+/**
+ * Stores a key that callers already hold, in any format.
+ * @example await importKey(store, { name: 'legacy', companyId: 'acme', hash });
+ */
 export async function importKey(store: Pick<KeyStore, 'create'>, options: ImportOptions): Promise<KeyRecord> {
   const record = importedRecord(options);
   await store.create(record);
   return record;
 }
 
-/** Ends a key for good. Its record stays. */
+/**
+ * Ends a key for good. Its record stays.
+ * @example await revokeKey(store, record.id);
+ */
 export function revokeKey(store: Pick<KeyStore, 'revoke'>, id: string): Promise<KeyRecord> {
   return store.revoke(id);
 }
 
-/** Replaces a key with a new one that has the same tenant, permissions and expiry. */
+/**
+ * Replaces a key with a new one that has the same tenant, permissions and expiry.
+ * @example const { key } = await rotateKey(store, record.id, { graceMs: 86_400_000 });
+ */
 export async function rotateKey(
   store: Pick<KeyStore, 'get' | 'rotate'>,
   id: string,

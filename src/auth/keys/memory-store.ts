@@ -3,7 +3,10 @@ import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from './store.j
 
 const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
 
-/** Keys that last as long as the process: for tests, and for keys that you import at start-up. */
+/**
+ * Keys that last as long as the process: for tests, and for keys that you import at start-up.
+ * @example const { key } = await issueKey(new MemoryKeyStore(), { name: 'ci', companyId: 'acme' });
+ */
 export class MemoryKeyStore extends BaseKeyStore {
   readonly #byId = new Map<string, { record: KeyRecord; usedAt?: number }>();
   readonly #byHash = new Map<string, KeyRecord>();

@@ -29,7 +29,10 @@ const MODE_DIRECTIVES: Record<string, string | undefined> = {
 /** With less time than this, a call whose flight has timed out does not begin another. */
 const WORTH_TRYING_MS = 50;
 
-/** An RFC 9111 cache. Put it below whatever adds credentials, so that they are part of its keys. */
+/**
+ * An RFC 9111 cache. Put it below whatever adds credentials, so that they are part of its keys.
+ * @example createClient({ use: [cacheLayer({ defaultTtlMs: 60_000 })] })
+ */
 export function cacheLayer(options: CacheOptions = {}): Layer {
   return new HttpCache(options).layer;
 }

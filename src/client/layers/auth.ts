@@ -36,7 +36,10 @@ export interface ClientAuthOptions {
   clock?: Clock | undefined;
 }
 
-/** Adds credentials to requests that have no Authorization header of their own. */
+/**
+ * Adds credentials to requests that have no Authorization header of their own.
+ * @example createClient({ use: [authLayer({ bearer: token })] })
+ */
 export function authLayer(options: ClientAuthOptions): Layer {
   checkOptions('auth', options, {
     basic: secret(is.object),

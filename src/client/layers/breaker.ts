@@ -23,7 +23,10 @@ export type ClientBreaker = ClientBreakerOptions | CircuitBreaker | BreakerRegis
 
 const FAILED: CallEnding = { otherwise: 'failure' };
 
-/** Counts each attempt on your breaker, or on one for its origin, and refuses attempts while that is open. */
+/**
+ * Counts each attempt on your breaker, or on one for its origin, and refuses attempts while that is open.
+ * @example createClient({ breaker: false, use: [breakerLayer({ failureThreshold: 3 })] })
+ */
 export function breakerLayer(source: ClientBreaker = {}): Layer {
   return breakerLayers(source).guard;
 }

@@ -20,7 +20,10 @@ export function limiterOf(given: ClientConcurrency, defaultName: string): Concur
   return new ConcurrencyLimiter({ ...options, maxQueue: options.maxQueue ?? 1000, name: options.name ?? defaultName });
 }
 
-/** Limits the attempts under way. A streamed response keeps its slot until it has ended. */
+/**
+ * Limits the attempts under way. A streamed response keeps its slot until it has ended.
+ * @example createClient({ use: [concurrencyLayer({ max: 10 })] })
+ */
 export function concurrencyLayer(limit: ClientConcurrency): Layer {
   const limiter = limiterOf(limit, 'client');
   return async (request, next) => {

@@ -13,7 +13,10 @@ export type Fallback<Thrown = CircuitOpenError> = (error: Thrown, request: Clien
 
 const RESPONSE_RULE = required(rule('made with ClientResponse.from()', (value) => value instanceof ClientResponse));
 
-/** Answers a call that an open circuit refused. It sits above the cache, so its answer is never stored. */
+/**
+ * Answers a call that an open circuit refused. It sits above the cache, so its answer is never stored.
+ * @example createClient({ use: [fallbackLayer(() => ClientResponse.from({ json: [] }))] })
+ */
 export function fallbackLayer(fallback: Fallback): Layer {
   checkValue('fallbackLayer', 'fallback', fallback, required(is.function));
   return (request, next) =>

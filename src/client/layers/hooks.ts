@@ -30,7 +30,10 @@ export function listOf<T>(hooks: OneOrMore<T> | undefined): T[] {
   return [hooks ?? []].flat() as T[];
 }
 
-/** Runs `beforeRequest` and `afterResponse` around what follows it. */
+/**
+ * Runs `beforeRequest` and `afterResponse` around what follows it.
+ * @example createClient({ use: [hooksLayer({ afterResponse: (response) => count(response.status) })] })
+ */
 export function hooksLayer(hooks: Omit<Hooks, 'beforeRetry'>): Layer {
   checkHooks(hooks);
   const before = listOf(hooks.beforeRequest);

@@ -75,7 +75,10 @@ export function splitIdentity(options: ClientIdentityOptions = {}) {
   };
 }
 
-/** Says who is calling, and for which request. Headers that the caller set are left alone. */
+/**
+ * Says who is calling, and for which request. Headers that the caller set are left alone.
+ * @example createClient({ use: [identityLayer({ userAgent: 'shop/1.0' })] })
+ */
 export function identityLayer(options: IdentityOptions = {}): Layer {
   checkOptions('identity', options, RULES);
   const {

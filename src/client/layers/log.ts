@@ -36,7 +36,10 @@ export interface LogOptions {
 
 const LOGGER_RULE = is.withMethods('a logger with info, warn and error', 'info', 'warn', 'error');
 
-/** Logs one line for each call. A query is never logged. */
+/**
+ * Logs one line for each call. A query is never logged.
+ * @example createClient({ use: [logLayer({ calls: 'problems' })] })
+ */
 export function logLayer(given: Logger | LogOptions = {}): Layer {
   const options = LOGGER_RULE.test(given) ? { logger: given as Logger } : (given as LogOptions);
   checkOptions('log', options, {

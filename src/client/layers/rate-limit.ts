@@ -25,7 +25,10 @@ export interface ClientRateLimitOptions {
   adapt?: { header: string; slackPercent?: number | undefined } | undefined;
 }
 
-/** Paces attempts with a token bucket. Calls wait their turn in the order in which they came. */
+/**
+ * Paces attempts with a token bucket. Calls wait their turn in the order in which they came.
+ * @example createClient({ use: [rateLimitLayer({ limit: 10, windowMs: 1000 })] })
+ */
 export function rateLimitLayer(options: ClientRateLimitOptions): Layer {
   checkOptions('rateLimit', options, {
     limit: required(is.positive),

@@ -10,7 +10,10 @@ const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 const isRedirect = (response: ClientResponse) =>
   REDIRECTS.has(response.status) && response.headers.location !== undefined;
 
-/** Follows redirects, 5 by default. Once one leaves the origin, credentials stay behind for good. */
+/**
+ * Follows redirects, 5 by default. Once one leaves the origin, credentials stay behind for good.
+ * @example createClient({ maxRedirects: 0, use: [redirectLayer({ maxRedirects: 3 })] })
+ */
 export function redirectLayer(options: { maxRedirects?: number | undefined } = {}): Layer {
   checkOptions('redirectLayer', options, { maxRedirects: is.integer(0) });
   const { maxRedirects = 5 } = options;

@@ -72,7 +72,10 @@ export function budgetOf(given: ClientRetryOptions['budget']): RetryBudget | fal
   return given === false || given instanceof RetryBudget ? given : new RetryBudget(given);
 }
 
-/** Sends a request again when it failed in a way that may pass, and sending it again is safe. */
+/**
+ * Sends a request again when it failed in a way that may pass, and sending it again is safe.
+ * @example createClient({ retry: false, use: [retryLayer({ maxRetries: 5 })] })
+ */
 export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readonly BeforeRetry[] = []): Layer {
   checkOptions('retry', options, RETRY_RULES);
   const { statuses, exceptStatuses, shouldRetry, onExhausted } = options;

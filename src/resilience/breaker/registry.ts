@@ -27,7 +27,10 @@ export interface RegistryWatcher {
 
 export const REGISTRY_RULE = rule('a BreakerRegistry', (value) => value instanceof BreakerRegistry);
 
-/** Breakers by name, with a bound, so that names may come from outside: a tenant, a host. */
+/**
+ * Breakers by name, with a bound, so that names may come from outside: a tenant, a host.
+ * @example const breakers = new BreakerRegistry({ defaults: { openDurationMs: 10_000 } });
+ */
 export class BreakerRegistry {
   readonly #defaults: BreakerOptions;
   readonly #maxSize: number;

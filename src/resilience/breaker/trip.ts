@@ -54,13 +54,19 @@ export interface RateOptions {
   windowMs?: number | undefined;
 }
 
-/** Opens after `count` failures in a row. */
+/**
+ * Opens after `count` failures in a row.
+ * @example new CircuitBreaker({ trip: consecutiveFailures(3) })
+ */
 export function consecutiveFailures(count: number): TripPolicy {
   checkValue('consecutiveFailures', 'count', count, required(is.count));
   return { start: () => (counts) => counts.consecutiveFailures >= count };
 }
 
-/** Opens after `count` failures, whatever came between them; with `windowMs`, only if they are that close. */
+/**
+ * Opens after `count` failures, whatever came between them; with `windowMs`, only if they are that close.
+ * @example new CircuitBreaker({ trip: failureCount(10, { windowMs: 60_000 }) })
+ */
 export function failureCount(count: number, options: { windowMs?: number | undefined } = {}): TripPolicy {
   checkValue('failureCount', 'count', count, required(is.count));
   checkOptions('failureCount', options, { windowMs: is.duration });
@@ -77,12 +83,18 @@ export function failureCount(count: number, options: { windowMs?: number | undef
   };
 }
 
-/** Opens when the share of failures among recent calls reaches `threshold`. */
+/**
+ * Opens when the share of failures among recent calls reaches `threshold`.
+ * @example new CircuitBreaker({ trip: failureRate({ threshold: 0.5, windowMs: 30_000 }) })
+ */
 export function failureRate(options: RateOptions): TripPolicy {
   return ratePolicy('failureRate', options, false);
 }
 
-/** Opens when the share of recent calls that took the breaker's `slowCallMs` or more reaches `threshold`. */
+/**
+ * Opens when the share of recent calls that took the breaker's `slowCallMs` or more reaches `threshold`.
+ * @example new CircuitBreaker({ slowCallMs: 2000, trip: slowCallRate({ threshold: 0.8 }) })
+ */
 export function slowCallRate(options: RateOptions): TripPolicy {
   return ratePolicy('slowCallRate', options, true);
 }

@@ -19,7 +19,10 @@ export interface MemoryIdempotencyOptions {
 
 type Held = { record: IdempotencyRecord; readonly expiresAt: number };
 
-/** Idempotency keys that last as long as the process, for tests and for a single instance. */
+/**
+ * Idempotency keys that last as long as the process, for tests and for a single instance.
+ * @example app.use(idempotency({ store: new MemoryIdempotencyStore({ maxKeys: 10_000 }) }));
+ */
 export class MemoryIdempotencyStore implements IdempotencyStore {
   /** There is one for each request that is under way, so these need no bound of their own. */
   readonly #running = new Map<string, Held>();

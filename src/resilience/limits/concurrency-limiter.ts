@@ -45,7 +45,10 @@ export const CONCURRENCY_RULES: Rules<ConcurrencyLimiterOptions> = {
 /** Nobody knows when a slot will be free, so callers are told the least that the header can say. */
 const RETRY_MS = 1000;
 
-/** Slots with a queue that is first-come within a tenant, and fair between tenants. */
+/**
+ * Slots with a queue that is first-come within a tenant, and fair between tenants.
+ * @example const release = await new ConcurrencyLimiter({ max: 8, maxQueue: 100 }).acquire(companyId);
+ */
 export class ConcurrencyLimiter {
   readonly #settings: Required<ConcurrencyLimiterOptions>;
   readonly #queue = new FairQueue<Waiter>();

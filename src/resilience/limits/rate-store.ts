@@ -38,7 +38,10 @@ class Bucket extends TokenBucket {
 const SWEEP_PAUSE_MS = 1000;
 const OVERFLOW = Symbol('overflow');
 
-/** Buckets in this process. When full it forgets the callers who have used least, and never one who is at the limit. */
+/**
+ * Buckets in this process. When full it forgets the callers who have used least, and never one who is at the limit.
+ * @example rateLimit({ limit: 600, windowMs: 60_000, store: new MemoryRateLimitStore({ maxKeys: 1e6 }) })
+ */
 export class MemoryRateLimitStore implements RateLimitStore {
   readonly #buckets = new Map<string | typeof OVERFLOW, Bucket>();
   readonly #maxKeys: number;

@@ -34,19 +34,28 @@ const RULES: Rules<BackoffOptions> = {
   random: is.function,
 };
 
-/** The same wait each time. */
+/**
+ * The same wait each time.
+ * @example retry(send, { backoff: constantBackoff({ delayMs: 500 }) })
+ */
 export function constantBackoff(options: BackoffOptions = {}): Backoff {
   checkOptions('constantBackoff', options, RULES);
   return scaled(options, () => 1);
 }
 
-/** Waits `delayMs`, then twice that, then three times that. */
+/**
+ * Waits `delayMs`, then twice that, then three times that.
+ * @example retry(send, { backoff: linearBackoff({ delayMs: 200, maxMs: 2000 }) })
+ */
 export function linearBackoff(options: BackoffOptions = {}): Backoff {
   checkOptions('linearBackoff', options, RULES);
   return scaled(options, (attempt) => attempt);
 }
 
-/** Waits `delayMs`, then `factor` (2) times longer each time. */
+/**
+ * Waits `delayMs`, then `factor` (2) times longer each time.
+ * @example retry(send, { backoff: exponentialBackoff({ delayMs: 100, jitter: 'full' }) })
+ */
 export function exponentialBackoff(options: BackoffOptions & { factor?: number | undefined } = {}): Backoff {
   const factorRule = is.number('a number of at least 1', (value) => value >= 1 && value < Infinity);
   checkOptions('exponentialBackoff', options, { ...RULES, factor: factorRule });

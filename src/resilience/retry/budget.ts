@@ -19,7 +19,10 @@ export interface RetryBudgetOptions {
   clock?: Clock | undefined;
 }
 
-/** Keeps retries to a share of the traffic, so that they cannot multiply the load on something that is down. */
+/**
+ * Keeps retries to a share of the traffic, so that they cannot multiply the load on something that is down.
+ * @example createClient({ retry: { budget: new RetryBudget({ tokens: 50 }) } })
+ */
 export class RetryBudget {
   readonly #bucket: TokenBucket;
   readonly #perCall: number;

@@ -33,7 +33,10 @@ interface Count {
 
 const PRUNE_EVERY_MS = 60_000;
 
-/** Usage that lasts as long as the process. A restart forgets it, so it is for tests and not for bills. */
+/**
+ * Usage that lasts as long as the process. A restart forgets it, so it is for tests and not for bills.
+ * @example app.use(quota({ limit: 1000, period: 'day', store: new MemoryUsageStore() }));
+ */
 export class MemoryUsageStore implements UsageStore {
   readonly #counts = new Map<string, Count>();
   readonly #retainMs: number;

@@ -20,7 +20,10 @@ CREATE INDEX ON ${nameOf('idempotency', placement)} (expires_at);`,
   ],
 };
 
-/** Idempotency keys in PostgreSQL, which a whole fleet shares. Leases go by the database's clock. */
+/**
+ * Idempotency keys in PostgreSQL, which a whole fleet shares. Leases go by the database's clock.
+ * @example idempotency({ store: await PostgresIdempotencyStore.open(pool) })
+ */
 export class PostgresIdempotencyStore implements IdempotencyStore {
   readonly #database: PostgresConnection;
 

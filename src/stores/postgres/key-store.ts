@@ -38,7 +38,10 @@ export interface PostgresKeyStoreOptions extends SqlStoreOptions, PostgresOption
 const INSERT_BATCH = 5000;
 const UNIQUE_VIOLATION = '23505';
 
-/** Keys in PostgreSQL. Wrap it in a `CachedKeyStore`, so that requests do not wait for the database. */
+/**
+ * Keys in PostgreSQL. Wrap it in a `CachedKeyStore`, so that requests do not wait for the database.
+ * @example const store = new CachedKeyStore(await PostgresKeyStore.open(pool));
+ */
 export class PostgresKeyStore extends BaseKeyStore {
   readonly #pool: PostgresPool;
   readonly #options: PostgresKeyStoreOptions;

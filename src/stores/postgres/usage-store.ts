@@ -78,7 +78,10 @@ END $$;`,
   ];
 }
 
-/** Usage in PostgreSQL, which a whole fleet shares. */
+/**
+ * Usage in PostgreSQL, which a whole fleet shares.
+ * @example quota({ limit: 1000, period: 'month', store: await PostgresUsageStore.open(pool) })
+ */
 export class PostgresUsageStore implements UsageStore {
   readonly #database: PostgresConnection;
   readonly #usage: string;

@@ -40,7 +40,10 @@ for _, key in ipairs(page[2]) do
 end
 return string.format('%s %d %d', page[1], entries, bytes)`;
 
-/** Cache entries that a fleet shares. Redis's own `maxmemory` is their bound. */
+/**
+ * Cache entries that a fleet shares. Redis's own `maxmemory` is their bound.
+ * @example createClient({ cache: { store: new RedisCacheStore(redis) } })
+ */
 export class RedisCacheStore implements CacheStore {
   readonly #connection: Connection;
   readonly #prefix: string;

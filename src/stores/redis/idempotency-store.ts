@@ -9,7 +9,10 @@ if current and current ~= ARGV[1] then return current end
 if ARGV[3] == '0' then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], ARGV[1] .. ARGV[2], 'PX', ARGV[3]) end
 return 'ok'`);
 
-/** Idempotency keys in Redis, which a whole fleet shares. That Redis needs persistence, and must not evict keys. */
+/**
+ * Idempotency keys in Redis, which a whole fleet shares. That Redis needs persistence, and must not evict keys.
+ * @example idempotency({ store: new RedisIdempotencyStore(redis) })
+ */
 export class RedisIdempotencyStore implements IdempotencyStore {
   readonly #connection: Connection;
   readonly #prefix: string;

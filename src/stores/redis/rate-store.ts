@@ -40,7 +40,10 @@ return 'ok'`);
 const RESET = script(`redis.call('DEL', KEYS[1])
 return 'ok'`);
 
-/** Rate limits that a whole fleet shares, exactly, at one round trip for each request. */
+/**
+ * Rate limits that a whole fleet shares, exactly, at one round trip for each request.
+ * @example rateLimit({ limit: 600, windowMs: 60_000, store: new RedisRateLimitStore(redis) })
+ */
 export class RedisRateLimitStore implements RateLimitStore {
   readonly #connection: Connection;
   readonly #prefix: string;

@@ -32,6 +32,7 @@ export interface BreakerSharing {
 /**
  * Makes a registry's breakers, present and future, open and close together with those of the same names on other
  * instances. It resolves when it has the fleet's state, or has found Redis to be down.
+ * @example const sharing = await shareBreakers(breakers, redis);
  */
 export async function shareBreakers(
   registry: BreakerRegistry,

@@ -49,7 +49,10 @@ local hashes = {}
 for i, key in ipairs(page[2]) do hashes[i] = cjson.encode(redis.call('HGETALL', key)) end
 return page[1] .. ' [' .. table.concat(hashes, ',') .. ']'`;
 
-/** Usage in Redis, which a whole fleet shares. That Redis needs persistence, and must not evict keys. */
+/**
+ * Usage in Redis, which a whole fleet shares. That Redis needs persistence, and must not evict keys.
+ * @example quota({ limit: 1000, period: 'month', store: new RedisUsageStore(redis) })
+ */
 export class RedisUsageStore implements UsageStore {
   readonly #connection: Connection;
   readonly #prefix: string;

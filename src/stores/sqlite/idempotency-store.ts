@@ -24,7 +24,10 @@ CREATE INDEX "${prefix}idempotency_expiry" ON "${prefix}idempotency" (expires_at
 
 type Row = { owner: string; fingerprint: string; answer: string | null };
 
-/** Idempotency keys in a SQLite file, which several processes on one machine can share. */
+/**
+ * Idempotency keys in a SQLite file, which several processes on one machine can share.
+ * @example idempotency({ store: await SqliteIdempotencyStore.open('app.db') })
+ */
 export class SqliteIdempotencyStore implements IdempotencyStore {
   readonly #database: SqliteConnection;
   readonly #table: string;

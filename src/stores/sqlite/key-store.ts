@@ -17,7 +17,10 @@ import { SqliteConnection } from './connection.js';
 import type { SqliteDatabase, SqlValue } from './driver.js';
 import { KEY_TABLES, migrationSql } from './migrations.js';
 
-/** Keys in a SQLite file, which a server and the `gatepack` command can use at the same time. */
+/**
+ * Keys in a SQLite file, which a server and the `gatepack` command can use at the same time.
+ * @example app.use(apiKeyAuth(await SqliteKeyStore.open('app.db')));
+ */
 export class SqliteKeyStore extends BaseKeyStore {
   readonly #database: SqliteConnection;
   readonly #table: string;

@@ -47,7 +47,10 @@ CREATE INDEX "${prefix}usage_receipts_age" ON "${prefix}usage_receipts" (written
   ],
 };
 
-/** Usage in a SQLite file, which several processes on one machine can share. */
+/**
+ * Usage in a SQLite file, which several processes on one machine can share.
+ * @example quota({ limit: 1000, period: 'month', store: await SqliteUsageStore.open('app.db') })
+ */
 export class SqliteUsageStore implements UsageStore {
   readonly #database: SqliteConnection;
   readonly #usage: string;

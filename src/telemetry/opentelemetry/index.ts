@@ -44,6 +44,7 @@ const BUCKETS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.25, 0.5, 0.75, 1, 2.5, 
 /**
  * Makes a span for each attempt of a client, records `http.client.request.duration`, passes the trace on, and notes
  * the pack's decisions on the server span and the active one. Call it after your SDK has started. It returns the way to stop.
+ * @example const stop = instrument();
  */
 export function instrument(options: InstrumentOptions = {}): () => void {
   checkOptions('instrument', options, {

@@ -24,6 +24,7 @@ const NAME_RULE = required(is.matching('hex digits', /^[0-9a-f]+$/));
 /**
  * Entries in files, which outlast a restart. Several processes can share the folder: a file is written under another
  * name and then renamed, so none ever reads half of one.
+ * @example createClient({ cache: { store: new DiskCacheStore('.cache') } })
  */
 export class DiskCacheStore implements CacheStore {
   readonly #root: string;

@@ -15,6 +15,7 @@ export interface KeyvLike {
  *
  * Format 1: Keyv cannot delete by prefix, so `v1:<resource>` holds `<stamp> <expiry>`, and `v1:<resource>:<caller>` holds
  * `<stamp> <entry in base64>`. An entry counts only while the stamps match, so deleting the first ends them all.
+ * @example createClient({ cache: { store: new KeyvCacheStore(new Keyv({ namespace: 'http' })) } })
  */
 export class KeyvCacheStore implements CacheStore {
   readonly #keyv: KeyvLike;

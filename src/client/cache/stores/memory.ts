@@ -12,7 +12,10 @@ interface Item {
 /** About what the keys and the bookkeeping of one entry take. */
 const OVERHEAD_BYTES = 600;
 
-/** Entries in this process. When it is full, those used longest ago go. */
+/**
+ * Entries in this process. When it is full, those used longest ago go.
+ * @example createClient({ cache: { store: new MemoryCacheStore({ maxEntries: 1000 }) } })
+ */
 export class MemoryCacheStore implements CacheStore {
   readonly #items: LRUCache<string, Item>;
   readonly #keysByResource = new Map<string, Set<string>>();

@@ -5,7 +5,10 @@ import { CACHE_STORE_RULE, type CacheSize, type CacheStore } from './store.js';
 /** Names the method by which the cache reaches the tiers. It is not public. */
 export const TIERS = Symbol('tiers');
 
-/** A quick store in front of a large or shared one. */
+/**
+ * A quick store in front of a large or shared one.
+ * @example new TieredCacheStore(new MemoryCacheStore(), new RedisCacheStore(redis))
+ */
 export class TieredCacheStore implements CacheStore {
   readonly #near: CacheStore;
   readonly #far: CacheStore;
