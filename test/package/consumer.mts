@@ -1,12 +1,34 @@
 // Compiled, not run, in a project outside the checkout: what a user writes must type-check, and slips must not.
 import express from 'express';
-import { BreakerRegistry, CachedKeyStore, CircuitBreaker, issueKey, type KeyStore, MemoryKeyStore } from 'gatepack';
+import {
+  BreakerRegistry,
+  CachedKeyStore,
+  CircuitBreaker,
+  issueKey,
+  type KeyStore,
+  keysOf,
+  MemoryKeyStore,
+} from 'gatepack';
 import { createClient, HttpStatusError } from 'gatepack/client';
 import { loadConfig } from 'gatepack/config';
-import { apiKeyAuth, circuitBreaker, getQuery, getTenant, rateLimit, validateInput } from 'gatepack/express';
-import { PostgresKeyStore } from 'gatepack/postgres';
+import {
+  apiKeyAuth,
+  circuitBreaker,
+  getOperation,
+  getQuery,
+  getTenant,
+  idempotency,
+  keyRoutes,
+  loadShed,
+  quota,
+  rateLimit,
+  validateInput,
+  validateOpenApi,
+} from 'gatepack/express';
+import { loadOpenApi } from 'gatepack/openapi';
+import { PostgresKeyStore, PostgresUsageStore } from 'gatepack/postgres';
 import { collectMetrics } from 'gatepack/prometheus';
-import { RedisCacheStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
+import { RedisCacheStore, RedisIdempotencyStore, RedisRateLimitStore, shareBreakers } from 'gatepack/redis';
 import { SqliteKeyStore } from 'gatepack/sqlite';
 import { Redis } from 'ioredis';
 import Database from 'libsql';
@@ -25,6 +47,19 @@ const stores: KeyStore[] = [
 await issueKey(stores[0], { name: 'ci', companyId: 'acme' });
 await shareBreakers(new BreakerRegistry(), createRedis());
 collectMetrics(register);
+
+const usage = await PostgresUsageStore.open(new pg.Pool());
+const calls = quota({ limit: (tenant) => (tenant?.companyId === 'acme' ? 10 : 1), period: 'month', store: usage });
+express()
+  .use(
+    validateOpenApi(await loadOpenApi('openapi.yaml'), { ...config.openapi, security: { key: apiKeyAuth(stores[0]) } }),
+  )
+  .use(loadShed(config.loadShed), keyRoutes({ ...config.keyRoutes, store: stores[2] }), calls)
+  .use(idempotency({ store: new RedisIdempotencyStore(new Redis()) }))
+  .get('/', async (req, res) => {
+    const own = await keysOf(stores[0], getTenant(req)).list();
+    res.json([(await calls.usage(req)).used, getOperation(req).id, own.keys[0]?.name, (await usage.list())[0]?.used]);
+  });
 
 const querySchema = z.object({ page: z.number() });
 const app = express().use(apiKeyAuth(new CachedKeyStore({ findByHash: async () => ({ companyId: 1 }) })));

@@ -23,6 +23,14 @@ export function checkJest(tarball) {
     skipLibCheck: true,
   };
   writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify({ compilerOptions }));
+  const recipe = `import { once } from 'node:events';
+    import express from 'express';
+    import { createClient } from 'gatepack/client';
+    import { getTenant, setTenant } from 'gatepack/express';
+    const createApp = ({ payments }) => async (req, res) =>
+      res.json({ companyId: getTenant(req).companyId, chargeId: (await (await payments.post('/charges')).json()).id });
+    ${samplesUnder('recipes.md', 'Unit tests')[0].replace('vi.', 'jest.')}`;
+  writeFileSync(join(folder, 'recipe.test.ts'), `// @ts-nocheck\n${recipe}`);
   run(folder, 'npx', 'jest', '--preset', 'ts-jest');
 }
 

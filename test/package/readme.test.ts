@@ -31,7 +31,9 @@ test('every sample in the README is strict TypeScript too', () => {
   expect(files).toHaveLength(3);
 });
 
-test('every link between the pages leads somewhere', () => {
+test('every link in the manual leads to something that the package ships', () => {
+  const { files } = JSON.parse(readFileSync('package.json', 'utf8'));
+  const isShipped = (path) => [...files, 'README.md'].includes(path.split('/')[0]);
   const pages = [
     'README.md',
     ...readdirSync('docs')
@@ -51,7 +53,9 @@ test('every link between the pages leads somewhere', () => {
                 .replace(/^#+ |[^\w -]/g, '')
                 .replaceAll(' ', '-'),
             );
-        return existsSync(target) && (anchor === '' || anchors().includes(anchor)) ? [] : `${page}: ${link}`;
+        return isShipped(target) && existsSync(target) && (anchor === '' || anchors().includes(anchor))
+          ? []
+          : `${page}: ${link}`;
       },
     ),
   );
