@@ -36,7 +36,7 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   /** Requests that this limit leaves alone. */
   skip?: Skip<R> | undefined;
   /**
-   * Names the policy in headers and in the store. Limiters with one store, name and quota count together.
+   * Names the policy in headers and in the store. Limiters with the same store, name and limits count together.
    * @default 'default'
    */
   name?: string | undefined;
