@@ -12,7 +12,7 @@ const type = { 'content-type': 'application/json' };
 
 async function start() {
   const child = closing(
-    spawn(process.execPath, ['--max-old-space-size=256', '--expose-gc', 'test/limits/small-heap.js']),
+    spawn(process.execPath, ['--max-old-space-size=256', '--expose-gc', 'test/memory-bounds/small-heap.js']),
     'kill',
   );
   return `http://127.0.0.1:${String((await once(child.stdout, 'data'))[0]).trim()}`;
