@@ -9,7 +9,7 @@ import {
   linearBackoff,
 } from '../resilience/retry/backoff.js';
 import { TIME_ZONE_RULE } from '../resilience/usage/period.js';
-import { POLICY_NAME_RULE } from '../server/rate-limit/options.js';
+import { POLICY_NAME_RULE } from '../server/counting-options.js';
 import {
   boolean,
   duration,

@@ -12,6 +12,7 @@ import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
+import type { InputOptions } from '../server/input/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
 import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
@@ -21,8 +22,7 @@ import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
 import { stateOf } from '../server/state.js';
-import { inputGate } from '../server/validate-input/gate.js';
-import type { InputOptions } from '../server/validate-input/options.js';
+import { inputGate } from '../server/validate-input.js';
 import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';

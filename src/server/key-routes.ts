@@ -17,7 +17,7 @@ import { permissionRefusal } from './auth/authorize.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { pathUnder, queryOf, sendJson, wrongMethod } from './http/routing.js';
 import { stateOf } from './state.js';
-import { inputGate } from './validate-input/gate.js';
+import { inputGate } from './validate-input.js';
 
 export interface KeyRouteOptions<Handler> extends KeysOfOptions, Rejecting<Handler> {
   /** Where the keys are. Pass the same store as to `apiKeyAuth`, so that its cache hears of each change. */

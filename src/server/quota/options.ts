@@ -8,8 +8,8 @@ import { type PeriodUnit, TIME_ZONE_RULE } from '../../resilience/usage/period.j
 import { USAGE_STORE_RULE, type UsageStore } from '../../resilience/usage/store.js';
 import type { Rejecting } from '../binding.js';
 import type { By } from '../caller-id.js';
-import type { HeaderStyle } from '../rate-limit/headers.js';
-import { RATE_RULES } from '../rate-limit/options.js';
+import { COUNTING_RULES } from '../counting-options.js';
+import type { HeaderStyle } from '../http/rate-headers.js';
 import type { Skip } from '../skip.js';
 
 export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
@@ -80,15 +80,12 @@ export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
 
 export const WHOLE_COST_RULE = required(is.integer(0));
 
-const { limit, name, by, charge, skip, headers, onStoreError, storeTimeoutMs, onError, onReject } = RATE_RULES;
-
 export const QUOTA_RULES: Rules<QuotaOptions<unknown, unknown>> = {
-  limit,
+  ...COUNTING_RULES,
   period: required(is.oneOf('hour', 'day', 'week', 'month')),
   anchor: is.either(is.date, is.function),
   timeZone: TIME_ZONE_RULE,
   store: USAGE_STORE_RULE,
   cost: is.either(WHOLE_COST_RULE, is.function),
   clock: is.clock,
-  ...{ name, by, charge, skip, headers, onStoreError, storeTimeoutMs, onError, onReject },
 };

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ClientGoneError, type GatepackError, LimitError } from '../../core/errors.js';
-import { shouldCharge } from '../charges.js';
+import { shouldCharge } from '../charge.js';
 import { holdEnd } from '../http/hold-end.js';
 import { isFinished, onHead } from '../http/lifecycle.js';
 import type { QuotaCharge } from '../state.js';

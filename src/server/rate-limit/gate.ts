@@ -6,13 +6,14 @@ import { MemoryRateLimitStore, type RateLimitQuota, type RateLimitStore } from '
 import { msToGain, TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
-import { addCharge, isCharged, shouldCharge } from '../charges.js';
+import { addCharge, isCharged, shouldCharge } from '../charge.js';
+import { LIMIT_RULE } from '../counting-options.js';
 import { onStatus } from '../http/lifecycle.js';
+import { type Standing, writeRateHeaders } from '../http/rate-headers.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
 import { RateCounter } from './counter.js';
-import { type Standing, writeRateHeaders } from './headers.js';
-import { BURST_RULE, COST_RULE, LIMIT_RULE, RATE_RULES, type RateOptions } from './options.js';
+import { BURST_RULE, COST_RULE, RATE_RULES, type RateOptions } from './options.js';
 
 /** What a `rateLimit` middleware can do besides limiting. */
 export interface RateControls<R> {

@@ -5,9 +5,10 @@ import type { ErrorListener } from '../../core/report.js';
 import type { RateLimitStore } from '../../resilience/limits/rate-store.js';
 import type { StoreErrorPolicy } from '../../resilience/store-guard.js';
 import type { Rejecting } from '../binding.js';
-import { BY_RULE, type By } from '../caller-id.js';
-import { SKIP_RULE, type Skip } from '../skip.js';
-import type { HeaderStyle } from './headers.js';
+import type { By } from '../caller-id.js';
+import { COUNTING_RULES } from '../counting-options.js';
+import type { HeaderStyle } from '../http/rate-headers.js';
+import type { Skip } from '../skip.js';
 
 export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   /** Requests in each window. A function gives each plan its own: `Infinity` for no limit, 0 for no requests. */
@@ -58,26 +59,14 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   onError?: ErrorListener | undefined;
 }
 
-export const LIMIT_RULE = required(is.either(is.integer(0), is.oneOf(Infinity)));
 export const BURST_RULE = required(is.count);
 export const COST_RULE = required(is.nonNegative);
 
-export const POLICY_NAME_RULE = is.matching('up to 64 letters, digits, dots, dashes and underscores', /^[\w.-]{1,64}$/);
-
 export const RATE_RULES: Rules<RateOptions<unknown, unknown>> = {
-  limit: required(is.either(LIMIT_RULE, is.function)),
+  ...COUNTING_RULES,
   windowMs: required(is.duration),
   burst: is.either(BURST_RULE, is.function),
-  by: BY_RULE,
   cost: is.either(COST_RULE, is.function),
-  charge: is.function,
   blockMs: is.duration,
-  skip: SKIP_RULE,
-  name: POLICY_NAME_RULE,
-  headers: is.oneOf('standard', 'legacy', 'both', false),
   store: is.withMethods('a rate limit store', 'take'),
-  onStoreError: is.oneOf('local', 'allow', 'deny'),
-  storeTimeoutMs: is.timeout,
-  onError: is.function,
-  onReject: is.function,
 };

@@ -8,10 +8,10 @@ import type { RequestRules } from '../../openapi/operation.js';
 import type { ReadRules } from '../../openapi/parameters.js';
 import type { Checked } from '../../validation/schema.js';
 import type { Binding } from '../binding.js';
+import { type BodyKind, BodyReader } from '../input/body.js';
+import type { BodySettings } from '../input/options.js';
+import { UNKNOWN_TYPE } from '../input/receive.js';
 import { stateOf } from '../state.js';
-import { type BodyKind, BodyReader } from '../validate-input/body.js';
-import type { BodySettings } from '../validate-input/options.js';
-import { UNKNOWN_TYPE } from '../validate-input/receive.js';
 
 /** Reads a body as the operation's entry for its type says, and gives its faults. Other refusals are thrown. */
 export function checkBody<R>(

@@ -1,6 +1,6 @@
 import { is, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
-import { LIMIT_RULES, type LimitOptions } from '../validate-input/options.js';
+import { LIMIT_RULES, type LimitOptions } from '../input/options.js';
 
 export interface OpenApiOptions<R, Handler, Middleware> extends LimitOptions<R, Handler> {
   /**

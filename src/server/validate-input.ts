@@ -1,21 +1,27 @@
 import type { IncomingMessage } from 'node:http';
-import { FORM_TYPE, flatFields, MULTIPART_TYPE, nestFields, readQuery } from '../../codec/form.js';
-import { andThen, type MaybePromise } from '../../core/async.js';
-import type { SchemaFault } from '../../core/errors.js';
-import { checkOptions, optionError } from '../../core/options.js';
-import { warn } from '../../core/report.js';
-import { bracketFaults } from '../../validation/brackets.js';
-import type { TextRules } from '../../validation/coerce.js';
-import { compileSchema, isInstance } from '../../validation/compile-schema.js';
-import { type Checked, isStandard, type SchemaCheck } from '../../validation/schema.js';
-import { TextSchema } from '../../validation/text-schema.js';
-import type { Binding, Gate } from '../binding.js';
-import { compileSkip } from '../skip.js';
-import { type RequestState, stateOf } from '../state.js';
-import { type BodyKind, BodyReader } from './body.js';
-import { type BodySettings, INPUT_RULES, type InputOptions, largeIntegersOf, resolveBodySettings } from './options.js';
-import { urlOf } from './query.js';
-import { catchRefusal, schemaVerdict } from './verdict.js';
+import { FORM_TYPE, flatFields, MULTIPART_TYPE, nestFields, readQuery } from '../codec/form.js';
+import { andThen, type MaybePromise } from '../core/async.js';
+import type { SchemaFault } from '../core/errors.js';
+import { checkOptions, optionError } from '../core/options.js';
+import { warn } from '../core/report.js';
+import { bracketFaults } from '../validation/brackets.js';
+import type { TextRules } from '../validation/coerce.js';
+import { compileSchema, isInstance } from '../validation/compile-schema.js';
+import { type Checked, isStandard, type SchemaCheck } from '../validation/schema.js';
+import { TextSchema } from '../validation/text-schema.js';
+import type { Binding, Gate } from './binding.js';
+import { type BodyKind, BodyReader } from './input/body.js';
+import {
+  type BodySettings,
+  INPUT_RULES,
+  type InputOptions,
+  largeIntegersOf,
+  resolveBodySettings,
+} from './input/options.js';
+import { urlOf } from './input/query.js';
+import { catchRefusal, schemaVerdict } from './input/verdict.js';
+import { compileSkip } from './skip.js';
+import { type RequestState, stateOf } from './state.js';
 
 type Faults = SchemaFault[] | undefined;
 
