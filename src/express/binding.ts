@@ -1,12 +1,16 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Request, Response } from 'express';
 import type { ApiKey } from '../auth/keys/record.js';
+import type { MaybePromise } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
-import { beginRefusal, endWithProblem, refuseIfAborted } from '../server/http/refusal.js';
+import { endWithProblem } from '../server/http/error-answer.js';
+import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
+import { stateOf } from '../server/state.js';
 import { reshape } from './reshape.js';
+import { watchErrors } from './route-errors.js';
 
 declare global {
   namespace Express {
@@ -17,7 +21,7 @@ declare global {
   }
 }
 
-type Next = (error?: unknown) => void;
+export type Next = (error?: unknown) => void;
 
 /** Typed on node:http, as Express's own parsers are, so that a route still infers its parameters. */
 export type Middleware = (req: IncomingMessage, res: ServerResponse, next: Next) => void;
@@ -57,7 +61,7 @@ export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?:
 };
 
 export function toMiddleware(
-  gate: Gate<Request>,
+  gate: (req: Request, next: Next) => MaybePromise<Verdict>,
   onReject?: RejectHandler,
   option: AnswerOption = 'onReject',
 ): Middleware {
@@ -76,13 +80,28 @@ export function toMiddleware(
     reshape(req, res);
     // Express sets this, and a mock request lacks it.
     (req as Request).res ??= res as Response;
-    const verdict = gate(req as Request);
+    const verdict = refuseIfEnded(req, res) ?? gate(req as Request, next);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next);
-    verdict.then((settled) => follow(refuseIfAborted(req, settled), req, res, next), passError(next));
+    verdict.then((settled) => follow(refuseIfInterrupted(req, settled), req, res, next), passError(next));
+  };
+}
+
+/** For a gate that must know when the handler is over, which on Express includes its passing on an error. */
+export function toFollowingMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
+  const middleware = toMiddleware(gate, onReject);
+  return function gatepack(req, res, next) {
+    middleware(req, res, (error) => {
+      if (stateOf(req).observer?.followsHandler) watchErrors(req as Request);
+      next(error);
+    });
   };
 }
 
 // Express takes `next(undefined)` and `next('route')` as permission to go on.
+export function asError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error('A middleware threw.', { cause: thrown });
+}
+
 function passError(next: Next): Next {
-  return (error) => next(error instanceof Error ? error : new Error('A middleware threw.', { cause: error }));
+  return (error) => next(asError(error));
 }

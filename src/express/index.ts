@@ -10,8 +10,9 @@ import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/aut
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
-import { beginError, endWithProblem } from '../server/http/refusal.js';
-import { idempotencyGate } from '../server/idempotency/gate.js';
+import { endWithProblem } from '../server/http/error-answer.js';
+import { beginError } from '../server/http/refusal.js';
+import { type IdempotencyControls, idempotencyGate } from '../server/idempotency/gate.js';
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
 import type { InputOptions } from '../server/input/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
@@ -25,9 +26,10 @@ import { contextRunner, type RequestContextOptions } from '../server/request-con
 import { inputGate } from '../server/validate-input.js';
 import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
-import { binding, type Middleware, type RejectHandler, toMiddleware } from './binding.js';
-import { type Fallback, guardMiddleware, offerToGuards, watchErrors } from './guard.js';
+import { binding, type Middleware, type RejectHandler, toFollowingMiddleware, toMiddleware } from './binding.js';
+import { type Fallback, guardMiddleware } from './guard.js';
 import { reshape } from './reshape.js';
+import { noteError } from './route-errors.js';
 import { toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
@@ -141,15 +143,16 @@ export function rateLimit(options: RateLimitOptions): Middleware & RateControls<
  */
 export function quota(options: QuotaOptions): Middleware & QuotaControls<Express.Request> {
   const { gate, ...controls } = quotaGate<Request>(binding, options);
-  return Object.assign(toMiddleware(gate, options.onReject), controls as QuotaControls<Express.Request>);
+  return Object.assign(toFollowingMiddleware(gate, options.onReject), controls as QuotaControls<Express.Request>);
 }
 
 /**
  * Runs a POST or PATCH once for each `Idempotency-Key`, and gives a repeat the first answer. Mount it after `validateInput`.
  * @example app.post('/orders', validateInput({ schema }), idempotency({ store }), createOrder);
  */
-export function idempotency(options: IdempotencyOptions = {}): Middleware {
-  return toMiddleware(idempotencyGate<Request>(binding, options, watchErrors), options.onReject);
+export function idempotency(options: IdempotencyOptions = {}): Middleware & IdempotencyControls {
+  const { gate, flush } = idempotencyGate<Request>(binding, options);
+  return Object.assign(toFollowingMiddleware(gate, options.onReject), { flush });
 }
 
 /**
@@ -203,11 +206,9 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
 export function problemHandler(options: ProblemHandlerOptions<Request> = {}): ErrorRequestHandler {
   const translate = errorTranslator<Request>(binding, options);
   return function gatepackProblems(thrown, req, res, _next) {
-    offerToGuards(req, thrown, () => {
+    noteError(req, thrown, () => {
       const error = translate(req, thrown);
       if (beginError(req, res, error)) endWithProblem(res, error);
-      // Half an answer must not pass for a whole one.
-      else if (!res.writableEnded) res.destroy();
     });
   };
 }

@@ -1,8 +1,8 @@
 import type { Request, RequestHandler, Response } from 'express';
 import { authGateOf } from '../server/auth/auth-gates.js';
 import type { Gate, Verdict } from '../server/binding.js';
-import { onFinished } from '../server/http/lifecycle.js';
 import { ANSWERED } from '../server/http/refusal.js';
+import { observerOf } from '../server/state.js';
 import { asRefusal, type SchemeCheck } from '../server/validate-openapi/security.js';
 
 export function toSchemeCheck(middleware: RequestHandler): SchemeCheck<Request> {
@@ -14,7 +14,7 @@ function asGate(middleware: RequestHandler): Gate<Request> {
   return (req) =>
     new Promise<Verdict>((resolve, reject) => {
       const res = req.res as Response;
-      onFinished(req, res, () => resolve(ANSWERED));
+      observerOf(req, res).subscribe({ closed: () => resolve(ANSWERED) });
       Promise.resolve(middleware(req, res, (error?: unknown) => (error ? reject(error) : resolve(undefined)))).catch(
         reject,
       );

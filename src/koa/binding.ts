@@ -5,9 +5,11 @@ import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
 import { report } from '../core/report.js';
-import type { Binding, Gate, Verdict } from '../server/binding.js';
+import type { Binding, Gate, Reply, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp, sentNothing } from '../server/http/app-answer.js';
-import { beginRefusal, problemText, refuseIfAborted } from '../server/http/refusal.js';
+import { problemText } from '../server/http/error-answer.js';
+import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
+import { hooksOf, ignoreAbandonedUpload } from './context.js';
 import { mountPrefix } from './mount.js';
 
 declare module 'koa' {
@@ -47,12 +49,13 @@ export const binding: Binding<Context> = {
     state.tenant = tenant;
     state.apiKey = apiKey;
   },
-  send(ctx, { status, headers, body, form }) {
+  send(ctx, { status, headers, body, form, sent }) {
     ctx.status = status;
     ctx.body = form === 'json' ? JSON.parse(`${body}`) : form === 'text' ? `${body}` : body;
     // Koa has guessed one.
     ctx.remove('Content-Type');
     ctx.set(headers as Record<string, string | string[]>);
+    if (sent !== undefined) hooksOf(ctx).beforeResponding = () => restore(ctx, sent);
   },
   errorListener(ctx) {
     const { app } = ctx;
@@ -62,18 +65,28 @@ export const binding: Binding<Context> = {
   },
 };
 
+/** Undoes what the middlewares above have done to a replay. The headers that they have set for this request stand. */
+function restore(ctx: Context, { status, headers = {}, body }: NonNullable<Reply['sent']>): void {
+  if (status !== undefined) {
+    ctx.body = body;
+    ctx.status = status;
+    for (const name of ['Content-Type', 'Content-Encoding', 'ETag']) ctx.remove(name);
+  }
+  for (const [name, value] of Object.entries(headers)) if (!ctx.res.hasHeader(name)) ctx.set(name, value);
+}
+
 export function toMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
   return function gatepack(ctx, next) {
-    const verdict = gate(ctx as Context);
+    const verdict = refuseIfEnded(ctx.req, ctx.res) ?? gate(ctx as Context);
     if (!(verdict instanceof Promise)) return follow(verdict, ctx as Context, next, onReject);
-    return verdict.then((settled) => follow(refuseIfAborted(ctx.req, settled), ctx as Context, next, onReject));
+    return verdict.then((settled) => follow(refuseIfInterrupted(ctx.req, settled), ctx as Context, next, onReject));
   };
 }
 
 /** For a gate that reads the body. */
 export function toBodyMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
   return toMiddleware((ctx) => {
-    if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
+    ignoreAbandonedUpload(ctx);
     return gate(ctx);
   }, onReject);
 }
@@ -115,10 +128,4 @@ export async function answerWith(
   if (ctx.body !== undefined || ctx.status !== error.status || ctx.headerSent) return;
   report(sentNothing(option, 'Set ctx.body yourself'), binding.errorListener(ctx));
   setProblem(ctx, error);
-}
-
-/** Stands in for `ctx.onerror`. Koa reports the socket error of a client that leaves mid-upload as the app's. */
-function onErrorUnlessAbandoned(this: Context, error: Error): void {
-  if (error == null || (!this.req.complete && error === this.req.socket.errored)) return;
-  this.app.context.onerror.call(this, error);
 }

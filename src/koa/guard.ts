@@ -6,13 +6,14 @@ import {
   type BreakerSource,
   fallbackWhenOpen,
   type GuardOptions,
-  noteThrown,
   routeGuard,
 } from '../server/circuit-breaker/guard.js';
 import type { GuardedCall } from '../server/circuit-breaker/guarded-call.js';
-import { beginError } from '../server/http/refusal.js';
+import { beginError, refuseIfEnded } from '../server/http/refusal.js';
 import { reportEscaped } from '../server/problem-handler.js';
+import { isStream } from './answer.js';
 import { answerWith, binding, type Middleware, refuse } from './binding.js';
+import { divertAnswer, takeLateAnswer } from './follow.js';
 
 export type Fallback<Thrown = unknown> = (ctx: Context, error: Thrown) => unknown;
 
@@ -22,33 +23,45 @@ export function guardMiddleware(breaker: BreakerSource<Context>, options: GuardO
   const fallback = options.fallbackOn && options.fallback;
   return function gatepackGuard(context, next) {
     const ctx = context as Context;
-    const call = admit(ctx);
+    const call = refuseIfEnded(ctx.req, ctx.res) ?? admit(ctx);
     if (call instanceof GatepackError) return refuse(ctx, call, whenOpen, 'fallback');
-    if (fallback) call.sendFallback = (res, error) => answerBesideHandler(ctx, res, error, fallback);
+    if (fallback)
+      call.fallback = {
+        send: (res, error) => answerBesideHandler(ctx, res, error, fallback),
+        failed: (cause) => reportEscaped(binding, ctx, cause),
+      };
     return runGuarded(ctx, next, call, fallback);
   };
 }
 
 /** Runs the rest of the route, and lets the middlewares above go on as soon as it ends or times out. */
 function runGuarded(ctx: Context, next: Next, call: GuardedCall, fallback: Fallback | undefined): Promise<void> {
+  const { observer } = call;
+  let endedInTime = false;
+  let writesByItself: boolean | undefined;
   return new Promise((resolve, reject) => {
-    const giveUp = () => {
+    call.beforeTimeout = (late) => late && divertAnswer(ctx, late);
+    call.afterTimeout = () => {
+      // If it is a middleware above that is slow, Koa itself will come to write the late answer.
+      if (endedInTime) return;
+      writesByItself = ctx.respond === false;
       ctx.respond = false;
       resolve();
     };
-    call.onTimeout = giveUp;
     next().then(
       () => {
-        if (call.timedOut) return call.state.answerKeeper?.returnedLate();
+        endedInTime = !call.timedOut;
+        if (call.timedOut) return void ((writesByItself ?? ctx.respond === false) || takeLateAnswer(ctx, observer));
         // Koa holds the head back until a stream's first chunk, which may be long in coming.
-        if (isStream(ctx.body)) call.answered(ctx.status);
+        if (isStream(ctx.body) && !observer.isInterrupted) call.streams(ctx.status);
         resolve();
       },
       (error) => {
-        const { state } = call;
-        noteThrown(state, error);
+        endedInTime = !call.timedOut;
+        observer.threw(error);
         if (call.timedOut) {
-          if (error !== state.abortReason && error?.cause !== state.abortReason) reportEscaped(binding, ctx, error);
+          observer.answerUnheard(toGatepackError(error));
+          if (!observer.isAbortReason(error)) reportEscaped(binding, ctx, error);
         } else if (fallback && call.fallsBackOn(error)) resolve(answerThrown(ctx, error, fallback));
         else reject(error);
       },
@@ -71,7 +84,8 @@ function answerBesideHandler(
   error: GatepackError,
   fallback: Fallback,
 ): Promise<void> {
-  const own: Context = Object.assign(Object.create(ctx), { res, respond: true, cookies: undefined });
+  const own: Context = Object.create(ctx, { respond: { value: true, writable: true } });
+  Object.assign(own, { res, cookies: undefined });
   own.response = Object.assign(Object.create(ctx.app.response), {
     app: ctx.app,
     req: ctx.req,
@@ -89,13 +103,4 @@ function answerBesideHandler(
       });
     app.handleRequest(own, answer).then(resolve, reject);
   });
-}
-
-export function isStream(body: unknown): boolean {
-  if (typeof body !== 'object' || body === null) return false;
-  return (
-    Symbol.asyncIterator in body ||
-    'pipe' in body ||
-    (Symbol.toStringTag in body && body[Symbol.toStringTag] === 'Response')
-  );
 }

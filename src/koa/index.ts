@@ -11,23 +11,24 @@ import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-a
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
+import { type IdempotencyControls, idempotencyGate } from '../server/idempotency/gate.js';
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
 import type { InputOptions } from '../server/input/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
 import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed.js';
-import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
+import { EscapedErrors, errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
 import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
 import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';
 import { type RateControls, rateGate } from '../server/rate-limit/gate.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import { contextRunner, type RequestContextOptions } from '../server/request-context.js';
-import { stateOf } from '../server/state.js';
+import { observerOf, stateOf } from '../server/state.js';
 import { inputGate } from '../server/validate-input.js';
 import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
+import { toFollowingMiddleware } from './follow.js';
 import { type Fallback, guardMiddleware } from './guard.js';
-import { idempotencyMiddleware } from './idempotency.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
@@ -141,15 +142,19 @@ export function rateLimit(options: RateLimitOptions): Middleware & RateControls<
  */
 export function quota(options: QuotaOptions): Middleware & QuotaControls<Pick<Context, 'req' | 'res'>> {
   const { gate, ...controls } = quotaGate<Context>(binding, options);
-  return Object.assign(toMiddleware(gate, options.onReject), controls as QuotaControls<Pick<Context, 'req' | 'res'>>);
+  return Object.assign(
+    toFollowingMiddleware(gate, options.onReject),
+    controls as QuotaControls<Pick<Context, 'req' | 'res'>>,
+  );
 }
 
 /**
  * Runs a POST or PATCH once for each `Idempotency-Key`, and gives a repeat the first answer. Mount it after `validateInput`.
  * @example router.post('/orders', validateInput({ schema }), idempotency({ store }), createOrder);
  */
-export function idempotency(options: IdempotencyOptions = {}): Middleware {
-  return idempotencyMiddleware(options);
+export function idempotency(options: IdempotencyOptions = {}): Middleware & IdempotencyControls {
+  const { gate, flush } = idempotencyGate<Context>(binding, options);
+  return Object.assign(toFollowingMiddleware(gate, options.onReject), { flush });
 }
 
 /**
@@ -199,18 +204,17 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
  */
 export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Middleware {
   const translate = errorTranslator(binding, options);
+  const { onError } = options;
   return async function gatepackProblems(ctx, next) {
-    if (options.onError) stateOf(ctx.req).onEscapedError = (error) => options.onError?.(error, ctx as Context);
+    if (onError) observerOf(ctx.req, ctx.res).subscribe(new EscapedErrors((error) => onError(error, ctx as Context)));
     try {
       await next();
     } catch (thrown) {
+      stateOf(ctx.req).observer?.threw(thrown);
       const error = translate(ctx as Context, thrown);
       if (beginError(ctx.req, ctx.res, error)) {
         ctx.respond = true;
         setProblem(ctx as Context, error);
-      } else if (!ctx.res.writableEnded) {
-        // Half an answer must not pass for a whole one.
-        ctx.res.destroy();
       }
     }
   };

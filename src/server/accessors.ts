@@ -3,14 +3,12 @@ import type { Claims } from '../auth/jwt/claims.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';
-import { checkValue, is, optionError, required } from '../core/options.js';
-import { quote } from '../core/text.js';
 import type { Schema, StandardSchema } from '../validation/schema.js';
 import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
-import { signalOf } from './http/lifecycle.js';
 import { unknownPath } from './http/routing.js';
-import { type Operation, stateOf } from './state.js';
+import { setCostOf } from './quota/reserved-cost.js';
+import { type Operation, observerOf, stateOf } from './state.js';
 
 /** Reads a part of a request. It throws a set-up error if the schema that it is given did not check this request. */
 export interface ValidatedReader<R, Untyped> {
@@ -103,7 +101,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       return tenant;
     },
     getClaims: (request) => state(request).claims,
-    getSignal: (request) => signalOf(binding.req(request), binding.res(request)),
+    getSignal: (request) => observerOf(binding.req(request), binding.res(request)).signal,
     getBody: validated('getBody', 'body', 'schema'),
     getQuery: validated('getQuery', 'query', 'querySchema'),
     getParams: validated('getParams', 'params', 'paramsSchema'),
@@ -114,15 +112,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
         ? unknownPath()
         : missingMiddleware('getOperation', 'validateOpenApi, with no skip for this path,');
     },
-    setCost(request, cost, name) {
-      checkValue('setCost', 'cost', cost, required(is.integer(0)));
-      const found = state(request).reservations?.filter((each) => name === undefined || each.name === name) ?? [];
-      if (found.length === 0)
-        throw missingMiddleware('setCost', name === undefined ? 'quota' : `a quota named ${quote(name)}`);
-      if (name === undefined && found.some((each) => each.name !== found[0]?.name))
-        throw optionError('setCost', 'this request has passed several quotas, so give the name of one.');
-      for (const reservation of found) reservation.setCost(cost);
-    },
+    setCost: (request, cost, name) => setCostOf(state(request).observer, cost, name),
     getRawBody(request) {
       const { bytes } = state(request);
       if (bytes === undefined) throw missingMiddleware('getRawBody', 'validateInput({ keepRawBody: true })');

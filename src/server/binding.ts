@@ -34,6 +34,8 @@ export interface Reply {
   readonly body: string | Buffer;
   /** What a Koa handler had left on its context, which the middlewares above it may expect again. */
   readonly form?: 'json' | 'text' | undefined;
+  /** On Koa, what the caller must get in the end, whatever those middlewares make of it this time. */
+  readonly sent?: Partial<Pick<Reply, 'status' | 'headers' | 'body'>> | undefined;
 }
 
 export interface BlindTrust {

@@ -8,7 +8,7 @@ import {
 } from '../resilience/limits/concurrency-limiter.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
-import { isFinished, onFinished, signalOf } from './http/lifecycle.js';
+import { observerOf } from './state.js';
 
 export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOptions, Rejecting<Handler> {
   /**
@@ -23,26 +23,17 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
   const { by, onReject: _, ...limits } = options;
   const limiter = new ConcurrencyLimiter(limits);
   const callerOf = callerIdReader('concurrencyLimit', binding, by);
-  const holders = new WeakSet<object>();
 
   return (request) => {
-    const req = binding.req(request);
+    const observer = observerOf(binding.req(request), binding.res(request));
     // A request that waited for a second slot while it held one could wait for itself.
-    if (holders.has(req)) return undefined;
-    const res = binding.res(request);
-    const hold = (release: Release): Verdict => {
-      if (!isFinished(req, res)) {
-        holders.add(req);
-        return void onFinished(req, res, release);
-      }
-      release();
-      return new ClientGoneError();
-    };
+    if (observer.has(limiter)) return undefined;
+    const hold = (release: Release): Verdict => void observer.subscribe({ owner: limiter, closed: release });
     const caller = callerOf(request);
     const release = limiter.tryAcquire(caller);
     if (release !== undefined) return hold(release);
     return limiter
-      .acquire(caller, signalOf(req, res))
+      .acquire(caller, observer.signal)
       .then(hold, (reason) => (reason instanceof LimitError ? reason : new ClientGoneError()));
   };
 }

@@ -16,7 +16,7 @@ import { report } from '../core/report.js';
 import { permissionRefusal } from './auth/authorize.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { pathUnder, queryOf, sendJson, wrongMethod } from './http/routing.js';
-import { stateOf } from './state.js';
+import { observerOf, stateOf } from './state.js';
 import { inputGate } from './validate-input.js';
 
 export interface KeyRouteOptions<Handler> extends KeysOfOptions, Rejecting<Handler> {
@@ -105,7 +105,7 @@ export function keyServer<R>(binding: Binding<R>): (request: R, route: string, k
     try {
       const id = decodeLeniently(pattern.exec(route)?.[1] ?? '');
       const result = await action(keys, { id, body: binding.body(request), query: queryOf(binding, request) });
-      stateOf(req).answerHasSecret = 'key' in result;
+      observerOf(req, binding.res(request)).hasSecret = 'key' in result;
       return sendJson(binding, request, result, 'key' in result ? 201 : 200);
     } catch (cause) {
       if (cause instanceof GatepackError && cause.status < 500) return cause;

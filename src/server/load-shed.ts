@@ -1,4 +1,4 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { MaybePromise } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
 import { type Deadline, Deadlines } from '../core/deadlines.js';
@@ -7,9 +7,10 @@ import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { type Admission, Shedder } from '../resilience/shedding/shedder.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
-import { isFinished, onFinished, watchAnswer } from './http/lifecycle.js';
+import type { Observer } from './observer/observer.js';
+import type { Ending, Subscriber } from './observer/phases.js';
 import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
-import { type AnswerWatcher, stateOf } from './state.js';
+import { observerOf, stateOf } from './state.js';
 
 export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   /**
@@ -57,62 +58,61 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const callerOf = callerIdReader('loadShed', binding, options.by);
   const skips = compileSkip('loadShed', binding, options.skip);
   const uploads = new Deadlines(UPLOAD_MS);
-  const hold = (req: IncomingMessage, res: ServerResponse, admission: Admission) =>
-    void watchAnswer(req, res, new Running(shedder, admission, req, uploads));
+  const hold = (observer: Observer, admission: Admission) =>
+    void observer.subscribe(new Running(shedder, admission, observer.req, uploads));
 
-  function wait(request: R, req: IncomingMessage, res: ServerResponse): MaybePromise<Verdict> {
-    const state = stateOf(req);
-    const rank = priority(state.tenant, request);
+  function wait(request: R, observer: Observer): MaybePromise<Verdict> {
+    const rank = priority(stateOf(observer.req).tenant, request);
     checkValue('loadShed', 'the result of priority', rank, PRIORITY_RULE);
     const caller = callerOf(request);
     if (shedder.refuses(caller, rank)) return overloaded();
     return new Promise((resolve) => {
       const withdraw = shedder.wait(caller, rank, (admission) => {
         if (admission === undefined) return resolve(overloaded());
-        if (!isFinished(req, res) && state.abortReason === undefined) return resolve(hold(req, res, admission));
+        if (!observer.isInterrupted) return resolve(hold(observer, admission));
         shedder.end(admission, false);
         resolve(new ClientGoneError());
       });
-      onFinished(req, res, () => withdraw() && resolve(new ClientGoneError()));
+      observer.subscribe({ closed: () => withdraw() && resolve(new ClientGoneError()) });
     });
   }
 
   return (request) => {
-    const [req, res] = [binding.req(request), binding.res(request)];
-    const state = stateOf(req);
+    const observer = observerOf(binding.req(request), binding.res(request));
     // A request that waited for a second place while it held one could wait for itself.
-    if (state.shedder === shedder || skips?.(request)) return undefined;
-    if (isFinished(req, res)) return new ClientGoneError();
+    if (observer.has(shedder) || skips?.(request)) return undefined;
     // Nothing would tell us when to give its place back.
-    if (res.headersSent) return undefined;
-    state.shedder = shedder;
+    if (observer.res.headersSent) return undefined;
     const admission = shedder.tryAdmit();
-    return admission === undefined ? wait(request, req, res) : hold(req, res, admission);
+    return admission === undefined ? wait(request, observer) : hold(observer, admission);
   };
 }
 
 /** A request that holds a place. It gives that back when its answer begins, so an open stream holds none. */
-class Running implements AnswerWatcher {
-  readonly #shedder: Shedder;
+class Running implements Subscriber {
+  readonly owner: Shedder;
   readonly #admission: Admission;
-  readonly #req: IncomingMessage;
   readonly #upload: Deadline | undefined;
 
   constructor(shedder: Shedder, admission: Admission, req: IncomingMessage, uploads: Deadlines) {
-    this.#shedder = shedder;
+    this.owner = shedder;
     this.#admission = admission;
-    this.#req = req;
     if (!req.complete)
       this.#upload = uploads.add(() => req.complete || shedder.end(admission, false), admission.startedAt);
   }
 
-  answered(): void {
-    this.#upload?.cancel();
-    this.#shedder.end(this.#admission, !stateOf(this.#req).refused);
+  began(): void {
+    this.#end(true);
   }
 
-  left(): void {
-    this.answered();
+  decided({ by }: Ending): void {
+    this.#end(by !== 'pack' && by !== 'replay');
+  }
+
+  /** The time of a request that ran no handler says nothing about the service. */
+  #end(isMeasured: boolean): void {
+    this.#upload?.cancel();
+    this.owner.end(this.#admission, isMeasured);
   }
 }
 

@@ -3,8 +3,7 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { contextStorage } from '../core/context.js';
 import { checkOptions, is } from '../core/options.js';
-import { onHead } from './http/lifecycle.js';
-import { type RequestState, stateOf } from './state.js';
+import { observerOf, type RequestState, stateOf } from './state.js';
 
 export interface RequestContextOptions {
   /**
@@ -33,7 +32,8 @@ export function contextRunner(
       state.logHolder = req;
       res.setHeader(header, id);
       // Koa's error handler removes every header.
-      onHead(res, () => res.headersSent || res.hasHeader(header) || res.setHeader(header, id));
+      const decided = () => void (res.headersSent || res.hasHeader(header) || res.setHeader(header, id));
+      observerOf(req, res).subscribe({ decided });
       emitInContext(req, state);
       emitInContext(res, state);
     }

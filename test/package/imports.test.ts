@@ -47,3 +47,13 @@ test('imports point one way, towards core', () => {
   );
   expect(upward).toEqual([]);
 });
+
+test('no middleware imports another', () => {
+  const features =
+    /^server\/(circuit-breaker|concurrency-limit|idempotency|load-shed|quota|rate-limit|validate-input|validate-openapi)\b/;
+  const featureOf = (file) => features.exec(file)?.[1];
+  const crossings = [...imports].flatMap(([file, targets]) =>
+    targets.filter((target) => featureOf(file) && featureOf(target) && featureOf(target) !== featureOf(file)),
+  );
+  expect([crossings, new Set([...imports.keys()].map(featureOf)).size]).toEqual([[], 9]);
+});

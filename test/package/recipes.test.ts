@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import express from 'express';
 import { issueKey, MemoryKeyStore } from 'gatepack';
 import { createClient } from 'gatepack/client';
-import { apiKeyAuth, getTenant, jwtAuth, quota, requirePermission, setTenant } from 'gatepack/express';
+import { apiKeyAuth, getTenant, idempotency, jwtAuth, quota, requirePermission, setTenant } from 'gatepack/express';
 import { SqliteUsageStore } from 'gatepack/sqlite';
 import { expect, test, vi } from 'vitest';
 import { listen } from '../support/http.js';
@@ -102,6 +102,7 @@ test('the recipe for shutdown fails readiness first, and then closes everything'
     app,
     usage,
     orders: quota({ limit: 1, period: 'day', store: usage }),
+    onlyOnce: idempotency(),
     payments: createClient(),
     keys: new MemoryKeyStore(),
   };

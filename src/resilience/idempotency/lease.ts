@@ -3,6 +3,7 @@ import { noop, withTimeout } from '../../core/async.js';
 import { steadyClock } from '../../core/clock.js';
 import { StoreError } from '../../core/errors.js';
 import type { ErrorListener } from '../../core/report.js';
+import type { UnderWay } from '../../core/under-way.js';
 import { STORE_PAUSE_MS } from '../store-guard.js';
 import type { IdempotencyRecord, IdempotencyStore } from './store.js';
 
@@ -12,6 +13,8 @@ export interface LeaseSettings {
   readonly maxRunMs: number;
   readonly ttlMs: number;
   readonly timeoutMs: number;
+  /** Counts a lease from its taking until its last write. */
+  readonly underWay: UnderWay;
 }
 
 /** One request's hold on an idempotency key, from before its handler runs until its answer is stored. */
@@ -22,6 +25,7 @@ export class Lease {
   readonly #onError: ErrorListener;
   /** The latest write. They go one at a time, so that a slow renewal cannot land after the key has been freed. */
   #writing: Promise<unknown> = Promise.resolve();
+  #release = noop;
   #timer: NodeJS.Timeout | undefined;
   #ending: Promise<void> | undefined;
 
@@ -35,13 +39,15 @@ export class Lease {
   /** Takes the key, or gives the record that stands in the way. It rejects if the store fails. */
   async take(): Promise<IdempotencyRecord | undefined> {
     const { leaseMs, maxRunMs } = this.#settings;
+    this.#release = this.#settings.underWay.begin();
     try {
       const other = await this.#write(undefined, leaseMs);
       if (other === undefined) this.#renewUntil(steadyClock.now() + maxRunMs);
+      else this.#release();
       return other;
     } catch (error) {
       // The store may have taken the key all the same.
-      this.#write(undefined, 0).catch(noop);
+      this.#abandon();
       throw error;
     }
   }
@@ -58,17 +64,22 @@ export class Lease {
     return this.#ending;
   }
 
+  #abandon(): void {
+    this.#write(undefined, 0).then(this.#release, this.#release);
+  }
+
   #renewUntil(end: number): void {
     const { leaseMs, maxRunMs } = this.#settings;
     const renew = async () => {
       if (steadyClock.now() >= end) {
         this.#report(`A handler has not answered within ${maxRunMs} ms, so its idempotency key is free again.`);
-        return void this.#write(undefined, 0).catch(noop);
+        return this.#abandon();
       }
       const other = await this.#write(undefined, leaseMs).catch((cause) =>
         this.#report('The lease on an idempotency key could not be renewed.', cause),
       );
-      if (other === undefined && this.#ending === undefined) this.#renewUntil(end);
+      if (other !== undefined) this.#release();
+      else if (this.#ending === undefined) this.#renewUntil(end);
     };
     this.#timer = setTimeout(renew, leaseMs / 3).unref();
   }
@@ -84,8 +95,9 @@ export class Lease {
     } catch (cause) {
       this.#report('The idempotency store failed after a handler had run.', cause);
       if (steadyClock.now() < retryUntil)
-        setTimeout(() => this.#end(answer, lifeMs, retryUntil), STORE_PAUSE_MS).unref();
+        return void setTimeout(() => this.#end(answer, lifeMs, retryUntil), STORE_PAUSE_MS).unref();
     }
+    this.#release();
   }
 
   #write(answer: string | undefined, lifeMs: number): Promise<IdempotencyRecord | undefined> {

@@ -1,4 +1,4 @@
-import { ClientGoneError, type GatepackError, wrappedRefusal } from '../../core/errors.js';
+import { ClientGoneError, type GatepackError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import type { CircuitBreaker } from '../../resilience/breaker/breaker.js';
 import {
@@ -9,8 +9,7 @@ import {
 } from '../../resilience/breaker/fallback.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
-import { isFinished } from '../http/lifecycle.js';
-import type { RequestState } from '../state.js';
+import { observerOf } from '../state.js';
 import { GuardedCall, type GuardSettings } from './guarded-call.js';
 
 /** What a route's fallback is given. With `'error'` among its reasons, that is whatever was thrown. */
@@ -61,8 +60,7 @@ export function routeGuard<R>(
   return (request) => {
     const req = binding.req(request);
     const res = binding.res(request);
-    // Its last event is past, so nothing would give the permit back.
-    if (isFinished(req, res) || res.writableEnded) return new ClientGoneError();
+    if (res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, REQUIRED_BREAKER_RULE);
     const circuit = breaker.circuit;
@@ -72,21 +70,11 @@ export function routeGuard<R>(
         ? { phase, startedAt: undefined }
         : circuit.admit(true);
     if (ticket === undefined) return circuit.refusal();
-    return new GuardedCall(req, res, circuit, ticket, settings);
+    return new GuardedCall(observerOf(req, res), circuit, ticket, settings);
   };
 }
 
 /** The fallback, if it is to answer while the circuit is open. */
 export function fallbackWhenOpen<Handler>(options: GuardOptions<Handler>): Handler | undefined {
   return fallbackReasons('circuitBreaker', options).includes('open') ? options.fallback : undefined;
-}
-
-/** Notes what a route threw. An SDK's wrapper around an open circuit gets its status, for the framework's own handler. */
-export function noteThrown(state: RequestState, error: unknown): void {
-  state.thrown = { error };
-  state.answerKeeper?.threw(error);
-  const refusal = wrappedRefusal(error);
-  if (refusal === undefined) return;
-  Reflect.set(error as object, 'status', 503);
-  Reflect.set(error as object, 'headers', refusal.headers);
 }

@@ -1,17 +1,17 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { ServerResponse } from 'node:http';
 import { startTimer } from '../../core/async.js';
-import { CallbackError, type GatepackError, TimeoutError } from '../../core/errors.js';
+import { CallbackError, TimeoutError } from '../../core/errors.js';
 import type { Outcome } from '../../core/events.js';
 import { toGatepackError } from '../../core/problem.js';
 import { report } from '../../core/report.js';
 import type { Circuit, Ticket } from '../../resilience/breaker/circuit.js';
 import { type FallbackReason, reportCovered } from '../../resilience/breaker/fallback.js';
 import { isTimeout, outcomeOf } from '../../resilience/breaker/outcome.js';
-import { sendProblemInstead } from '../http/app-answer.js';
-import { takeOver } from '../http/late-writes.js';
-import { abort, watchAnswer } from '../http/lifecycle.js';
-import { beginError, endWithProblem } from '../http/refusal.js';
+import { isTakenOver } from '../http/late-writes.js';
+import type { Observer } from '../observer/observer.js';
+import type { Ending, Subscriber, Thrown } from '../observer/phases.js';
 import { type RequestState, stateOf } from '../state.js';
+import { answerInPlace, type RouteFallback } from './in-place.js';
 
 export interface GuardSettings {
   readonly timeoutMs: number;
@@ -21,80 +21,88 @@ export interface GuardSettings {
   readonly nested: WeakSet<Circuit>;
 }
 
-/** Runs the app's fallback on a response that has been taken from the handler. `error` gives its status and headers. */
-export type SendFallback = (res: ServerResponse, error: GatepackError, thrown: unknown) => Promise<unknown>;
-
 /** An admitted request. The first of its head, its timeout and its client's leaving settles it. */
-export class GuardedCall {
-  /** Called when the guard has timed the request out, and has answered it. */
-  onTimeout: (() => void) | undefined;
+export class GuardedCall implements Subscriber {
+  /** Called when the guard is about to answer a timeout, with the response to which the handler's writes will go, if any. */
+  beforeTimeout: ((late: ServerResponse | undefined) => void) | undefined;
+  /** Called when it has answered. */
+  afterTimeout: (() => void) | undefined;
   /** The binding sets this if the guard has a fallback. */
-  sendFallback: SendFallback | undefined;
+  fallback: RouteFallback | undefined;
   timedOut = false;
-  readonly state: RequestState;
-  readonly #req: IncomingMessage;
-  readonly #res: ServerResponse;
+  readonly observer: Observer;
+  readonly #state: RequestState;
   readonly #circuit: Circuit;
   readonly #settings: GuardSettings;
-  readonly #timer: NodeJS.Timeout | undefined;
+  #timer: NodeJS.Timeout | undefined;
   #ticket: Ticket | undefined;
 
-  constructor(req: IncomingMessage, res: ServerResponse, circuit: Circuit, ticket: Ticket, settings: GuardSettings) {
+  constructor(observer: Observer, circuit: Circuit, ticket: Ticket, settings: GuardSettings) {
     const { timeoutMs } = settings;
-    this.state = stateOf(req);
-    this.#req = req;
-    this.#res = res;
+    this.observer = observer;
+    this.#state = stateOf(observer.req);
     this.#circuit = circuit;
     this.#ticket = ticket;
     this.#settings = settings;
-    if (res.headersSent) {
+    if (observer.res.headersSent) {
       // A head that is out already says nothing about the rest of the route.
       this.#settle('ignore');
       return;
     }
     this.#timer = startTimer(timeoutMs, () => this.#timeOut())?.unref();
-    if (timeoutMs !== Infinity) this.state.deadline = Math.min(this.state.deadline ?? Infinity, Date.now() + timeoutMs);
-    watchAnswer(req, res, this);
+    if (timeoutMs !== Infinity)
+      this.#state.deadline = Math.min(this.#state.deadline ?? Infinity, Date.now() + timeoutMs);
+    observer.subscribe(this);
   }
 
-  answered(status: number): void {
+  /** A stream, or work that follows the answer, is no longer on the clock. */
+  began(): void {
+    clearTimeout(this.#timer);
+    if (!this.observer.hasTimedOut) this.#state.deadline = undefined;
+  }
+
+  decided(ending: Ending): void {
     if (this.#ticket === undefined) return;
-    // A stream, or work that follows the answer, is no longer on the clock.
-    if (this.state.abortReason === undefined) this.state.deadline = undefined;
-    this.#settle(this.#outcomeOf(status));
+    if (ending.by !== 'client') this.began();
+    this.#settle(this.#outcomeOf(ending, this.#ticket));
+  }
+
+  /** The handler has given a stream as its answer, whose head is still to be written. */
+  streams(status: number): void {
+    if (this.observer.reviewsAnswer) this.began();
+    else this.decided({ by: 'handler', status, thrown: undefined });
   }
 
   /** Whether the fallback is to answer what the route threw. If so, the request has been counted by now. */
-  fallsBackOn(thrown: unknown): boolean {
+  fallsBackOn(error: unknown): boolean {
     const { fallbackOn } = this.#settings;
-    const coversTimeout = fallbackOn.includes('timeout') && isTimeout(thrown);
-    if (this.#ticket === undefined || !(coversTimeout || fallbackOn.includes('error'))) return false;
-    const outcome = this.#outcomeOf(toGatepackError(thrown).status);
+    const coversTimeout = fallbackOn.includes('timeout') && isTimeout(error);
+    if (this.#ticket === undefined || this.observer.isInterrupted) return false;
+    if (!coversTimeout && !fallbackOn.includes('error')) return false;
+    const outcome = this.#outcomeOfAnswer(toGatepackError(error).status, { error });
     if (!coversTimeout && outcome !== 'failure') return false;
     this.#settle(outcome);
-    this.state.deadline = undefined;
+    this.#state.deadline = undefined;
     return true;
   }
 
-  /** Takes the response from the handler, and lets the fallback answer on it. It never rejects. */
-  async answerWithFallback(thrown: unknown): Promise<void> {
-    const error = toGatepackError(thrown);
-    const res = this.#takeOver(error);
-    if (res === undefined) return;
-    // The route's time may be over, but the calls that the fallback makes need some.
-    this.state.deadline = undefined;
-    this.state.thrown ??= { error: thrown };
-    try {
-      await this.sendFallback?.(res, error, thrown);
-    } catch (cause) {
-      report(new CallbackError('The circuitBreaker option fallback', cause));
-      sendProblemInstead(this.#req, res, error);
-    }
+  #outcomeOf(ending: Ending, ticket: Ticket): Outcome {
+    if (ending.by === 'pack' || ending.by === 'replay') return 'ignore';
+    if (ending.by === 'handler') return this.#outcomeOfAnswer(ending.status, ending.thrown);
+    // Time spent on an upload is the client's. If it counted, any caller could open the circuit.
+    if (ending.uploading) return 'ignore';
+    if (ending.by === 'deadline')
+      // To a guard further out, the answer of one that timed out is just an answer. One further in was cut short too.
+      return this.observer.hasTimedOutBelow(this) ? this.#outcomeOfStatus(ending.status) : this.#stoppedBy('deadline');
+    // A client that gave up on a slow answer has shown what the timeout would have.
+    return this.#circuit.isSlow(ticket) ? 'failure' : this.#stoppedBy('cancellation');
   }
 
-  #outcomeOf(status: number): Outcome {
-    const { refused, thrown, uploading } = this.state;
-    if (refused || uploading) return 'ignore';
+  #stoppedBy(stoppedBy: 'deadline' | 'cancellation'): Outcome {
+    return outcomeOf(this.#circuit.settings, undefined, { stoppedBy });
+  }
+
+  #outcomeOfAnswer(status: number, thrown: Thrown | undefined): Outcome {
     if (thrown === undefined) return this.#outcomeOfStatus(status);
     if (this.#circuit.lackedProbeFor(thrown.error)) this.#settings.nested.add(this.#circuit);
     const isCallersFault = status >= 400 && status < 500;
@@ -111,39 +119,24 @@ export class GuardedCall {
     }
   }
 
-  left(): void {
-    if (this.#ticket === undefined) return;
-    const outcome = outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'cancellation' });
-    // A client that gave up on a slow answer has shown what the timeout would have.
-    this.#settleUnanswered(this.#circuit.isSlow(this.#ticket) ? 'failure' : outcome);
-  }
-
   #timeOut(): void {
+    const { observer, fallback } = this;
+    this.#settle(observer.isUploading ? 'ignore' : this.#stoppedBy('deadline'));
+    // Another guard's fallback is answering already.
+    if (isTakenOver(observer.res)) return;
     this.timedOut = true;
-    this.#settleUnanswered(outcomeOf(this.#circuit.settings, undefined, { stoppedBy: 'deadline' }));
     const error = new TimeoutError('The route', this.#settings.timeoutMs);
-    const covered = this.#settings.fallbackOn.includes('timeout');
-    if (covered) {
+    const late = observer.timeOut(this);
+    this.beforeTimeout?.(late.to);
+    if (fallback !== undefined && this.#settings.fallbackOn.includes('timeout')) {
       reportCovered(error, 'The route');
-      void this.answerWithFallback(error).then(() => this.onTimeout?.());
+      void answerInPlace(observer, error, fallback, late).then(() => this.afterTimeout?.());
+      observer.abort(error);
     } else {
-      const res = this.#takeOver(error);
-      if (res !== undefined) endWithProblem(res, error);
+      void answerInPlace(observer, error, undefined, late);
+      observer.abort(error);
+      this.afterTimeout?.();
     }
-    abort(this.state, error);
-    if (!covered) this.onTimeout?.();
-  }
-
-  // The connection is closed afterwards: Express destroys it when an error follows an answer, whoever is using it then.
-  #takeOver(error: GatepackError): ServerResponse | undefined {
-    const late = this.timedOut ? this.state.answerKeeper?.timedOut() : undefined;
-    return beginError(this.#req, this.#res, error, true) ? takeOver(this.#res, late) : undefined;
-  }
-
-  // Time spent on an upload is the client's. If it counted, any caller could open the circuit.
-  #settleUnanswered(outcome: Outcome): void {
-    const uploading = this.state.uploading || (!this.#req.complete && this.#req.readableFlowing === true);
-    this.#settle(uploading ? 'ignore' : outcome);
   }
 
   #settle(outcome: Outcome): void {

@@ -2,9 +2,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Awaitable } from '../../core/async.js';
 import { type GatepackError, SetupError } from '../../core/errors.js';
 import { report } from '../../core/report.js';
+import { observerOf } from '../state.js';
+import { endWithProblem, setErrorHead } from './error-answer.js';
 import { takeOver } from './late-writes.js';
-import { isFinished, onFinished } from './lifecycle.js';
-import { endWithProblem, setErrorHead } from './refusal.js';
+import { cutOff, isFinished } from './lifecycle.js';
 
 /** The options with which an app writes the body of an error itself. */
 export type AnswerOption = 'onReject' | 'fallback';
@@ -31,7 +32,7 @@ export async function answerThroughApp(
     report(sentNothing(option, 'Send the body yourself, as in res.json(value)'));
     sendProblemInstead(req, res, error);
   }, CALLBACK_MS);
-  onFinished(req, res, () => clearTimeout(timer));
+  observerOf(req, res).subscribe({ closed: () => clearTimeout(timer) });
 }
 
 export function sentNothing(option: AnswerOption, remedy: string): SetupError {
@@ -42,11 +43,9 @@ export function sentNothing(option: AnswerOption, remedy: string): SetupError {
 /** Answers in place of an app's function that failed to, and ignores whatever that writes later. */
 export function sendProblemInstead(req: IncomingMessage, res: ServerResponse, error: GatepackError): void {
   const own = takeOver(res);
-  if (!own.headersSent) {
+  if (own.headersSent) cutOff(own);
+  else {
     setErrorHead(req, own, error);
     endWithProblem(own, error);
-  } else if (!own.writableEnded) {
-    // Half an answer must not pass for a whole one.
-    own.destroy();
   }
 }

@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { Readable } from 'node:stream';
-import { http2Stream, onHead } from './lifecycle.js';
+import { observerOf } from '../state.js';
+import { hasReader, http2Stream } from './lifecycle.js';
 
 /** Reading this much to keep a connection is cheaper than the client's opening another. */
 const KEEP_ALIVE_BYTES = 64 * 1024;
@@ -25,10 +26,15 @@ export function discardBody(req: IncomingMessage, res: ServerResponse, mustClose
   if (!mustClose && chunked === undefined && length === '0') return;
   const small = chunked === undefined && Number(length) <= (res.shouldKeepAlive ? KEEP_ALIVE_BYTES : 0);
   if (mustClose || !(req.complete || small)) res.setHeader('Connection', 'close');
+  // Node itself throws away a body that nobody has touched.
+  if (small && !mustClose && !hasReader(req)) return;
   // Not before the answer begins, since a fallback may want the body.
-  onHead(res, () => {
-    if (!req.complete && (mustClose || !small)) linger(req, res);
-    req.resume();
+  observerOf(req, res).subscribe({
+    decided(ending) {
+      if (ending.by === 'client') return;
+      if (!req.complete && (mustClose || !small)) linger(req, res);
+      req.resume();
+    },
   });
 }
 

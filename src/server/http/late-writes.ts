@@ -1,4 +1,5 @@
-import { ServerResponse, STATUS_CODES } from 'node:http';
+import { type IncomingMessage, ServerResponse, STATUS_CODES } from 'node:http';
+import { applyHead, chunkOf } from './write-arguments.js';
 
 type Method = (...args: unknown[]) => unknown;
 
@@ -13,8 +14,17 @@ interface Lock {
   open: boolean;
   /** Whether an owner has called `end`. */
   ended: boolean;
-  /** Where the handler's late writes go, if anybody wants them. */
+  /** Set once the response has been given back, after which anybody may write. */
+  released: boolean;
   readonly late: ServerResponse | undefined;
+}
+
+/** What becomes of the handler's late writes. */
+export interface LateWrites {
+  /** Where they go, if anybody wants them. */
+  readonly to: ServerResponse | undefined;
+  /** Called, if nobody does, when the handler ends its answer. */
+  ended(): void;
 }
 
 const locks = new WeakMap<ServerResponse, Lock>();
@@ -23,19 +33,27 @@ const locks = new WeakMap<ServerResponse, Lock>();
  * Takes a response away from its handler, whose later writes are ignored: they would spoil our answer, or throw from
  * a timer. Returns a stand-in for `res` through which the answer can still be written, now or later.
  */
-export function takeOver(res: ServerResponse, late?: ServerResponse): ServerResponse {
+export function takeOver(res: ServerResponse, late?: LateWrites): ServerResponse {
   const lock = locks.get(res) ?? ignoreLateWrites(res, late);
+  lock.open = lock.released = false;
   lock.owner = standIn(lock);
   locks.set(lock.owner, lock);
   return lock.owner;
 }
 
-export function isTakenOver(res: ServerResponse): boolean {
-  return locks.has(res);
+/** Lets the app write to a response again. It is only for one whose handler is over. */
+export function giveBack(res: ServerResponse): void {
+  const lock = locks.get(res);
+  if (lock !== undefined) lock.open = lock.released = true;
 }
 
-function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined): Lock {
-  const lock: Lock = { res, owner: undefined, open: false, ended: false, late };
+export function isTakenOver(res: ServerResponse): boolean {
+  return locks.get(res)?.released === false;
+}
+
+function ignoreLateWrites(res: ServerResponse, lateWrites: LateWrites | undefined): Lock {
+  const late = lateWrites?.to;
+  const lock: Lock = { res, owner: undefined, open: false, ended: false, released: false, late };
   locks.set(res, lock);
   const methods = res as unknown as Record<string, Method | undefined>;
   const hasSentHead = (): boolean => Reflect.get(Object.getPrototypeOf(res), 'headersSent', res) ?? res.headersSent;
@@ -63,6 +81,7 @@ function ignoreLateWrites(res: ServerResponse, late: ServerResponse | undefined)
       const callback = args.at(-1);
       if (late) passOn(name, args);
       else if (typeof callback === 'function') process.nextTick(callback);
+      if (!late && (name === 'end' || name === 'destroy')) lateWrites?.ended();
       return name === 'write' ? late !== undefined : res;
     };
   }
@@ -122,4 +141,26 @@ function standIn(lock: Lock): ServerResponse {
     },
   });
   return proxy;
+}
+
+/** A response with no client, which starts with the status and headers that another has so far. */
+export function detachedCopyOf(res: ServerResponse): ServerResponse {
+  const copy = new ServerResponse({
+    method: 'POST',
+    httpVersionMajor: 1,
+    httpVersionMinor: 1,
+    headers: {},
+  } as IncomingMessage);
+  applyHead(copy, [res.statusCode, res.getHeaders()]);
+  const end = (...args: unknown[]) => {
+    process.nextTick(() => chunkOf(args).callback?.());
+    return copy;
+  };
+  return Object.assign(copy, {
+    end,
+    writeHead: () => copy,
+    destroy: () => copy,
+    flushHeaders() {},
+    writeEarlyHints() {},
+  });
 }

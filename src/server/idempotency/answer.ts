@@ -1,48 +1,89 @@
-import type { OutgoingHttpHeaders } from 'node:http';
 import { decompress, parseCodings } from '../../codec/content-coding.js';
 import type { Reply } from '../binding.js';
+import type { Answer, Draft } from '../observer/phases.js';
 
-export interface Answer {
+type Headers = Record<string, string | string[]>;
+type HeaderTest = (name: string, value: unknown) => boolean;
+
+interface Stored {
   readonly status: number;
-  readonly headers: OutgoingHttpHeaders;
-  /** `undefined` if it was too large, or did not come whole. */
-  readonly body: Buffer | undefined;
-  readonly form?: Reply['form'];
+  readonly headers: Headers;
+  /** In base64. */
+  readonly body: string;
+}
+
+/**
+ * Version 1 of a stored answer. On Koa, its own fields are what the handler left, which a replay leaves again for the
+ * middlewares above. A reader may ignore `final` and `sent`, and then trusts those middlewares to do the same each time.
+ */
+interface StoredAnswer extends Stored {
+  readonly version: 1;
+  readonly form?: Draft['form'];
+  /** Says that its own fields are what the caller got. */
+  readonly final?: true;
+  /** What the caller got, where that differs. */
+  readonly sent?: Partial<Stored>;
 }
 
 /** They are about one connection, one moment or one browser, and not about the result. */
 const NOT_REPLAYED =
   /^(?:set-cookie2?|connection|keep-alive|transfer-encoding|trailer|content-length|date|(?:x-)?ratelimit.*)$/;
 
-/**
- * The stored form of an answer: version 1 is JSON with the body in base64. It is empty for one that cannot be replayed.
- * `earlier` are the headers from before the handler, which their own middlewares will set again.
- */
+/** The stored form of an answer. It is empty for one that cannot be replayed. */
 export async function encodeAnswer(
-  { status, headers: all, body: sent, form }: Answer,
-  earlier: OutgoingHttpHeaders,
+  answer: Answer,
+  draft: Draft | undefined,
+  isOwn: HeaderTest,
   maxBytes: number,
 ): Promise<string> {
-  const own = Object.entries(all).filter(
-    ([name, value]) => !NOT_REPLAYED.test(name) && `${value}` !== `${earlier[name]}`,
-  );
-  const headers = Object.fromEntries(own.map(([name, value]) => [name, Array.isArray(value) ? value : `${value}`]));
-  let body = sent;
+  const sent = await toStored(answer, isOwn, maxBytes);
+  // If a middleware above has failed since, as a commit can, what the handler left is void.
+  const draftStands = draft !== undefined && (answer.status === draft.status || answer.status < 400);
+  const left = draftStands ? await toStored(draft, isOwn, maxBytes) : undefined;
+  const stored: StoredAnswer | undefined =
+    left === undefined
+      ? sent && { version: 1, ...sent, final: true }
+      : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left) };
+  return stored === undefined ? '' : JSON.stringify(stored);
+}
+
+async function toStored(answer: Answer, isOwn: HeaderTest, maxBytes: number): Promise<Stored | undefined> {
+  const headers: Headers = {};
+  for (const [name, value] of Object.entries(answer.headers))
+    if (!NOT_REPLAYED.test(name) && isOwn(name, value)) headers[name] = Array.isArray(value) ? value : `${value}`;
+  let { body } = answer;
   // The repeat may not accept the coding that the first request did.
   const codings = parseCodings(headers['content-encoding']?.toString());
-  if (sent?.length && codings?.length) {
-    body = await decompress(sent, codings, maxBytes).catch(() => undefined);
+  if (body?.length && codings?.length) {
+    body = await decompress(body, codings, maxBytes).catch(() => undefined);
     delete headers['content-encoding'];
   }
-  return body === undefined || body.length > maxBytes
-    ? ''
-    : JSON.stringify({ version: 1, status, headers, body: body.toString('base64'), form });
+  return body && body.length <= maxBytes
+    ? { status: answer.status, headers, body: body.toString('base64') }
+    : undefined;
+}
+
+function difference(sent: Stored, left: Stored): Partial<Stored> | undefined {
+  if (sent.status !== left.status || sent.body !== left.body) return sent;
+  const added = Object.entries(sent.headers).filter(([name]) => !Object.hasOwn(left.headers, name));
+  return added.length === 0 ? undefined : { headers: Object.fromEntries(added) };
 }
 
 /** It gives `undefined` for an answer that was not kept, or that a later release has written in a form of its own. */
 export function decodeAnswer(text: string): Reply | undefined {
-  const { version, status, headers, body, form } = JSON.parse(text || '{}');
-  return version === 1
-    ? { status, headers: { ...headers, 'Idempotent-Replayed': 'true' }, body: Buffer.from(body, 'base64'), form }
-    : undefined;
+  const stored: StoredAnswer = JSON.parse(text || '{}');
+  if (stored.version !== 1) return undefined;
+  const sent = stored.final ? stored : stored.sent;
+  const bytesOf = (body: string) => Buffer.from(body, 'base64');
+  return {
+    status: stored.status,
+    headers: { ...stored.headers, 'Idempotent-Replayed': 'true' },
+    body: bytesOf(stored.body),
+    form: stored.form,
+    sent: sent && {
+      status: sent.status,
+      headers: sent.headers,
+      body: sent.body === undefined ? undefined : bytesOf(sent.body),
+    },
+  };
 }

@@ -3,33 +3,41 @@ import { ClientGoneError, IdempotencyError, StoreError } from '../../core/errors
 import { events } from '../../core/events.js';
 import { checkOptions } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
+import { type FlushOptions, UnderWay } from '../../core/under-way.js';
 import { Lease } from '../../resilience/idempotency/lease.js';
 import { MemoryIdempotencyStore } from '../../resilience/idempotency/memory-store.js';
 import type { IdempotencyRecord } from '../../resilience/idempotency/store.js';
 import { STORE_PAUSE_MS, StoreGuard } from '../../resilience/store-guard.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
-import { isFinished } from '../http/lifecycle.js';
 import { ANSWERED } from '../http/refusal.js';
 import { catchRefusal } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
-import { stateOf } from '../state.js';
+import { observerOf, stateOf } from '../state.js';
 import { decodeAnswer } from './answer.js';
-import { FirstRun } from './first-run.js';
+import { FirstRun, KeepRules } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
 import { fingerprintOf, parseKey } from './request.js';
 
-/** `onFirstRun` lets a binding follow a request whose handler is about to run. */
+/** What an `idempotency` middleware can do besides replaying. */
+export interface IdempotencyControls {
+  /**
+   * Waits for the handlers that hold a key, and says whether all their answers are stored. Call it before you exit.
+   * @example if (!(await once.flush())) log.error('A retry may run its handler again.');
+   */
+  flush(options?: FlushOptions): Promise<boolean>;
+}
+
 export function idempotencyGate<R>(
   binding: Binding<R>,
   options: IdempotencyOptions<R, unknown>,
-  onFirstRun: (request: R, run: FirstRun) => void,
-): Gate<R> {
+): IdempotencyControls & { gate: Gate<R> } {
   checkOptions('idempotency', options, IDEMPOTENCY_RULES);
   const { store = new MemoryIdempotencyStore(), required = false, storeTimeoutMs: timeoutMs = 3000 } = options;
   const { ttlMs = 86_400_000, leaseMs = 30_000, maxRunMs = 600_000, maxResponseBytes = 1024 * 1024 } = options;
   const { keep = (status: number) => status !== 429 && status !== 503 } = options;
-  const settings = { store, ttlMs, leaseMs, maxRunMs, timeoutMs };
+  const settings = { store, ttlMs, leaseMs, maxRunMs, timeoutMs, underWay: new UnderWay() };
+  const rules = new KeepRules(maxResponseBytes, keep);
   const guard = new StoreGuard('gatepack:idempotency-store', Infinity);
   const callerOf = callerIdReader('idempotency', binding, options.by);
   const skips = compileSkip('idempotency', binding, options.skip);
@@ -55,16 +63,13 @@ export function idempotencyGate<R>(
     );
     if (earlier instanceof IdempotencyError) return earlier;
     if (earlier !== undefined) return repeat(request, earlier, fingerprint);
-    const run = new FirstRun(req, res, lease, { keep, maxResponseBytes });
-    state.answerKeeper = run;
-    onFirstRun(request, run);
+    const observer = observerOf(req, res);
+    observer.subscribe(new FirstRun(observer, lease, rules));
     if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'first', tenant: state.tenant });
-    return isFinished(req, res) ? new ClientGoneError() : undefined;
+    return undefined;
   }
 
   function repeat(request: R, { fingerprint: first, answer }: IdempotencyRecord, fingerprint: string): Verdict {
-    const state = stateOf(binding.req(request));
-    for (const reservation of state.reservations ?? []) reservation.giveBack();
     if (first !== fingerprint)
       return new IdempotencyError(
         'idempotency_key_reused',
@@ -82,18 +87,19 @@ export function idempotencyGate<R>(
         'idempotency_answer_gone',
         'The request with this Idempotency-Key has been carried out, but its answer was not kept.',
       );
-    if (state.abortReason !== undefined) return new ClientGoneError();
-    if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'replayed', tenant: state.tenant });
-    // No handler runs, so a breaker must not count the status.
-    state.refused = true;
+    const observer = observerOf(binding.req(request), binding.res(request));
+    if (observer.isInterrupted) return new ClientGoneError();
+    const { tenant } = stateOf(observer.req);
+    if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'replayed', tenant });
+    observer.replay();
     binding.send(request, reply);
     return ANSWERED;
   }
 
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const req = binding.req(request);
     const isUnsafe = req.method === 'POST' || req.method === 'PATCH';
-    if (!isUnsafe || stateOf(req).answerKeeper !== undefined || skips?.(request)) return undefined;
+    if (!isUnsafe || stateOf(req).observer?.keepsAnswer || skips?.(request)) return undefined;
     const header = req.headers['idempotency-key'];
     if (header === undefined)
       return required
@@ -102,4 +108,5 @@ export function idempotencyGate<R>(
     const key = parseKey(`${header}`);
     return typeof key === 'string' ? catchRefusal(() => runOnce(request, key)) : key;
   };
+  return { gate, flush: (flushOptions) => settings.underWay.wait(flushOptions) };
 }

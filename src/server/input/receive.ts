@@ -9,7 +9,6 @@ import { isObject } from '../../core/options.js';
 import { quote } from '../../core/text.js';
 import { http2Stream } from '../http/lifecycle.js';
 import { type BodyRead, readBody } from '../http/read-body.js';
-import { stateOf } from '../state.js';
 import type { BodySettings } from './options.js';
 
 /** How a request's body reached this middleware. */
@@ -85,7 +84,7 @@ function fromMock(req: IncomingMessage, settings: Settings, value: unknown): Arr
 async function refuseUnlessEmpty(req: IncomingMessage, res: ServerResponse, settings: Settings): Promise<Arrival> {
   const result = await read(req, res, 0, settings);
   if (result === 'too_large') throw wrongType(req, settings);
-  bytesOf(result, req, settings);
+  bytesOf(result, settings);
   return NOTHING;
 }
 
@@ -103,7 +102,7 @@ function readAndDecompress(
     return bytes.length === 0 ? NOTHING : { as: 'bytes', type, bytes };
   };
   return read(req, res, settings.maxBodyBytes, settings).then((result) => {
-    const sent = bytesOf(result, req, settings);
+    const sent = bytesOf(result, settings);
     if (codings.length === 0 || sent.length === 0) return arrived(sent);
     return andThen(decompress(sent, codings, settings.maxBodyBytes), arrived);
   });
@@ -111,12 +110,10 @@ function readAndDecompress(
 
 function read(req: IncomingMessage, res: ServerResponse, maxBytes: number, settings: Settings): Promise<BodyRead> {
   if (req.headers.expect !== undefined) sendContinue(res);
-  stateOf(req).uploading = true;
   return readBody(req, maxBytes, settings.timeouts);
 }
 
-function bytesOf(result: BodyRead, req: IncomingMessage, settings: Settings): Buffer {
-  stateOf(req).uploading = false;
+function bytesOf(result: BodyRead, settings: Settings): Buffer {
   if (result === 'gone') throw new ClientGoneError();
   if (result === 'too_large') throw tooLarge(settings);
   if (result !== 'timeout') return result;

@@ -1,9 +1,11 @@
 import { andThen, type MaybePromise } from '../../core/async.js';
 import { wallClock } from '../../core/clock.js';
-import { ClientGoneError, LimitError, StoreError } from '../../core/errors.js';
+import { Deadlines } from '../../core/deadlines.js';
+import { LimitError, StoreError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
+import { type FlushOptions, UnderWay } from '../../core/under-way.js';
 import { STORE_PAUSE_MS } from '../../resilience/store-guard.js';
 import { noteInUse } from '../../resilience/usage/in-use.js';
 import { MemoryUsageStore } from '../../resilience/usage/memory-store.js';
@@ -13,10 +15,9 @@ import type { Counter } from '../../resilience/usage/store.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
-import { isFinished } from '../http/lifecycle.js';
 import { writeRateHeaders } from '../http/rate-headers.js';
 import { compileSkip } from '../skip.js';
-import { stateOf } from '../state.js';
+import { observerOf, stateOf } from '../state.js';
 import { QUOTA_RULES, type QuotaOptions, WHOLE_COST_RULE } from './options.js';
 import { ReservedCost } from './reserved-cost.js';
 
@@ -38,10 +39,11 @@ export interface QuotaControls<R> {
    */
   usage(request: R): Promise<Usage>;
   /**
-   * Writes what an outage of the store has left unwritten, and says whether all is written now. Call it before you exit.
+   * Waits for the handlers that hold a reservation, writes what is still unwritten, and says whether all is written now.
+   * Call it before you exit.
    * @example if (!(await calls.flush())) log.error('Some usage was lost.');
    */
-  flush(): Promise<boolean>;
+  flush(options?: FlushOptions): Promise<boolean>;
 }
 
 export function quotaGate<R>(
@@ -51,7 +53,9 @@ export function quotaGate<R>(
   checkOptions('quota', options, QUOTA_RULES);
   const { limit, anchor, cost = 1, name = 'default', headers = 'standard', clock = wallClock } = options;
   const { store = new MemoryUsageStore(), onStoreError: policy = 'local', storeTimeoutMs: timeoutMs = 2000 } = options;
-  const rules = { name, charge: options.charge ?? ((status: number) => status < 400) };
+  const { charge = (status: number) => status < 400, maxRunMs = 600_000 } = options;
+  const rules = { name, charge, runLimits: new Deadlines(maxRunMs) };
+  const underWay = new UnderWay();
   const now = () => Math.floor(clock.now());
   const calendar = new Calendar(options.period, options.timeZone);
   const meter = new Meter(store, { policy, timeoutMs, now });
@@ -76,8 +80,7 @@ export function quotaGate<R>(
     const amount = typeof cost === 'number' ? cost : cost(request);
     checkValue('quota', 'the result of cost', amount, WHOLE_COST_RULE);
     const [req, res] = [binding.req(request), binding.res(request)];
-    const state = stateOf(req);
-    const { tenant } = state;
+    const { tenant } = stateOf(req);
     const entry = { keyId: tenant?.apiKeyId ?? '', amount, limit: allowed === Infinity ? undefined : allowed };
     const failed = (cause: unknown) => {
       const error = new StoreError(
@@ -90,7 +93,9 @@ export function quotaGate<R>(
     const publish = (change: number) =>
       events.hasSubscribers && events.publish({ type: 'usage', name, amount: change, tenant });
 
+    const release = underWay.begin();
     return andThen(meter.reserve(counter, entry, failed), (reservation) => {
+      if (!reservation?.isAdded) release();
       if (reservation === undefined) return unavailable();
       let { used } = reservation;
       const standing = () => ({ remaining: Math.max(0, allowed - used), waitMs: counter.end - now() });
@@ -98,21 +103,21 @@ export function quotaGate<R>(
       const correctHeaders = writeRateHeaders(res, allowed !== Infinity && headers, shown, standing());
       if (!reservation.isAdded) return exceeded(allowed, used, amount, counter, now());
       publish(amount);
-      const reserved = new ReservedCost(rules, req, res, amount, (change) => {
+      const adjust = (change: number) => {
         used += change;
         correctHeaders(standing());
         publish(change);
         return meter.adjust(counter, { ...entry, amount: change }, failed);
-      });
-      state.reservations = [...(state.reservations ?? []), reserved];
-      return isFinished(req, res) ? new ClientGoneError() : undefined;
+      };
+      const observer = observerOf(req, res);
+      observer.subscribe(new ReservedCost(rules, observer, amount, adjust, release));
+      return undefined;
     });
   }
 
   return {
     gate(request) {
-      if (skips?.(request) || stateOf(binding.req(request)).reservations?.some(({ quota }) => quota === rules))
-        return undefined;
+      if (skips?.(request) || stateOf(binding.req(request)).observer?.has(rules)) return undefined;
       return withPlan(request, (counter, allowed) => reserve(request, counter, allowed));
     },
     usage: async (request) =>
@@ -123,7 +128,10 @@ export function quotaGate<R>(
         const period = { periodStart: new Date(counter.start), periodEnd: new Date(counter.end) };
         return { name, used, limit: allowed, remaining: Math.max(0, allowed - used), ...period };
       }),
-    flush: () => meter.flush(),
+    async flush(flushOptions) {
+      const areHandlersOver = await underWay.wait(flushOptions);
+      return (await meter.flush()) && areHandlersOver;
+    },
   };
 }
 

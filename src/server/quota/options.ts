@@ -55,6 +55,11 @@ export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
    * @default (status) => status < 400
    */
   charge?: ((status: number) => boolean) | undefined;
+  /**
+   * How long after its response has closed a handler that has not answered still counts as running, for `flush`.
+   * @default 600_000
+   */
+  maxRunMs?: number | undefined;
   /** Requests that this quota leaves alone. */
   skip?: Skip<R> | undefined;
   /**
@@ -87,5 +92,6 @@ export const QUOTA_RULES: Rules<QuotaOptions<unknown, unknown>> = {
   timeZone: TIME_ZONE_RULE,
   store: USAGE_STORE_RULE,
   cost: is.either(WHOLE_COST_RULE, is.function),
+  maxRunMs: is.integer(1, 2 ** 31 - 1),
   clock: is.clock,
 };

@@ -1,48 +1,49 @@
-import type { IncomingMessage, ServerResponse } from 'node:http';
-import { ClientGoneError, type GatepackError, LimitError } from '../../core/errors.js';
+import type { Deadline, Deadlines } from '../../core/deadlines.js';
+import { type GatepackError, LimitError, SetupError } from '../../core/errors.js';
+import { checkValue, optionError } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { shouldCharge } from '../charge.js';
-import { holdEnd } from '../http/hold-end.js';
-import { isFinished, onHead } from '../http/lifecycle.js';
-import type { QuotaCharge } from '../state.js';
+import { lacksBody } from '../http/lifecycle.js';
+import type { Observer } from '../observer/observer.js';
+import type { Ending, Result, Subscriber } from '../observer/phases.js';
+import { WHOLE_COST_RULE } from './options.js';
 
 export interface CostRules {
   readonly name: string;
+  /** Gives up on the handlers that go on after their response has closed. */
+  readonly runLimits: Deadlines;
   charge(status: number): boolean;
 }
 
+/** A repeat of a request is free, whether or not it gets a replay. */
+const REPEAT_CODES = new Set(['idempotency_in_progress', 'idempotency_key_reused', 'idempotency_answer_gone']);
+
 /** What one request has taken from a quota. It follows the request, and keeps the store in step with what is due. */
-export class ReservedCost implements QuotaCharge {
-  readonly quota: CostRules;
-  readonly name: string;
-  readonly #req: IncomingMessage;
-  readonly #res: ServerResponse;
+export class ReservedCost implements Subscriber {
+  readonly owner: CostRules;
+  readonly #observer: Observer;
   readonly #adjust: (amount: number) => Promise<unknown> | undefined;
+  readonly #release: () => void;
   #cost: number;
   #counted: number;
-  /** Unknown until there is an answer. */
-  #isCharged: boolean | undefined;
-  #writing: Promise<unknown> | undefined;
+  #isCharged = true;
+  #ending: Ending | undefined;
+  #isFree = false;
+  #runLimit: Deadline | undefined;
 
+  /** `release` says that nothing more is to be expected of this request. */
   constructor(
     quota: CostRules,
-    req: IncomingMessage,
-    res: ServerResponse,
+    observer: Observer,
     cost: number,
     adjust: (amount: number) => Promise<unknown> | undefined,
+    release: () => void,
   ) {
-    this.quota = quota;
-    this.name = quota.name;
-    this.#req = req;
-    this.#res = res;
+    this.owner = quota;
+    this.#observer = observer;
     this.#adjust = adjust;
-    this.#cost = cost;
-    this.#counted = cost;
-    onHead(res, (status) => this.#answered(status));
-    // A crash just after the answer must find the count right.
-    holdEnd(res, () => {
-      this.#answered(res.statusCode);
-      return this.#writing;
-    });
+    this.#release = release;
+    this.#cost = this.#counted = cost;
   }
 
   setCost(cost: number): void {
@@ -50,34 +51,60 @@ export class ReservedCost implements QuotaCharge {
     this.#update();
   }
 
-  giveBack(): void {
-    this.#isCharged ??= false;
+  refused(why: GatepackError): void {
+    // The handler has not run, so a client that has left pays nothing either.
+    this.#isFree ||= this.#observer.isInterrupted || why instanceof LimitError || REPEAT_CODES.has(why.code);
     this.#update();
   }
 
-  answeredLate(status: number): void {
-    this.#isCharged ||= shouldCharge('quota', this.quota.charge, status);
-    this.#update();
-  }
-
-  /** The handler has not run, so a client that has left pays nothing either. */
-  refused(error: GatepackError): void {
-    const isUnanswerable = error instanceof ClientGoneError || isFinished(this.#req, this.#res);
-    if (isUnanswerable || error instanceof LimitError) this.giveBack();
-  }
-
-  #answered(status: number): void {
-    if (this.#isCharged !== undefined) return;
+  decided(ending: Ending): void {
+    this.#ending = ending;
     // A client that leaves makes its handler fail, which must be no way to get the work so far for free.
-    const hasLeft = isFinished(this.#req, this.#res);
-    this.#isCharged = hasLeft || shouldCharge('quota', this.quota.charge, status);
+    if (ending.by === 'client') this.#isFree ||= ending.uploading;
+    else this.#isCharged = ending.by !== 'replay' && !this.#isFree && this.#charges(ending.status);
     this.#update();
+  }
+
+  concluded(result: Result, isKept: boolean): void {
+    const by = this.#ending?.by;
+    const status = result.of === 'handler' ? result.answer?.status : undefined;
+    // The 504 was given back, but a retry will get this answer, and must not get it for free.
+    if (by === 'deadline' && isKept) this.#isCharged ||= this.#charges(status as number);
+    // A client may leave before a slow middleware lets the parser begin, which then fails for want of the body.
+    if (by === 'client' && result.of === 'handler' && lacksBody(this.#observer.req))
+      this.#isCharged = status !== undefined && this.#charges(status);
+    this.#update();
+    this.#runLimit?.cancel();
+    this.#release();
+  }
+
+  closed(): void {
+    if (this.#observer.isHandlerOver) return;
+    const mayStillCost = !this.#isFree && (this.#isCharged || this.#observer.keepsAnswer);
+    if (mayStillCost) this.#runLimit = this.owner.runLimits.add(this.#release);
+    else this.#release();
+  }
+
+  #charges(status: number): boolean {
+    return shouldCharge('quota', this.owner.charge, status);
   }
 
   #update(): void {
-    const amount = (this.#isCharged === false ? 0 : this.#cost) - this.#counted;
+    const amount = (this.#isCharged && !this.#isFree ? this.#cost : 0) - this.#counted;
     if (amount === 0) return;
     this.#counted += amount;
-    this.#writing = this.#adjust(amount);
+    const write = this.#adjust(amount);
+    // A crash just after the answer must find the count right.
+    if (write !== undefined) this.#observer.holdFor(write);
   }
+}
+
+export function setCostOf(observer: Observer | undefined, cost: number, name: string | undefined): void {
+  checkValue('setCost', 'cost', cost, WHOLE_COST_RULE);
+  const found = observer?.all(ReservedCost).filter(({ owner }) => name === undefined || owner.name === name) ?? [];
+  const needs = name === undefined ? 'quota' : `a quota named ${quote(name)}`;
+  if (found.length === 0) throw new SetupError('invalid_setup', `setCost needs ${needs} to run before it.`);
+  if (found.some(({ owner }) => owner.name !== found[0]?.owner.name))
+    throw optionError('setCost', 'this request has passed several quotas, so give the name of one.');
+  for (const reservation of found) reservation.setCost(cost);
 }

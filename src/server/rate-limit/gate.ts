@@ -6,12 +6,11 @@ import { MemoryRateLimitStore, type RateLimitQuota, type RateLimitStore } from '
 import { msToGain, TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
-import { addCharge, isCharged, shouldCharge } from '../charge.js';
 import { LIMIT_RULE } from '../counting-options.js';
-import { onStatus } from '../http/lifecycle.js';
 import { type Standing, writeRateHeaders } from '../http/rate-headers.js';
 import { compileSkip } from '../skip.js';
-import { stateOf } from '../state.js';
+import { observerOf, stateOf } from '../state.js';
+import { RateCharge } from './charge.js';
 import { RateCounter } from './counter.js';
 import { BURST_RULE, COST_RULE, RATE_RULES, type RateOptions } from './options.js';
 
@@ -63,8 +62,6 @@ export function rateGate<R>(
     const price = typeof cost === 'number' ? cost : cost(request);
     checkValue('rateLimit', 'the result of cost', price, COST_RULE);
     if (price > quota.burst) return tooCostly(price, quota);
-    const req = binding.req(request);
-    const state = stateOf(req);
     const key = keyFor(request, quota);
     if (quota.limit === 0) return undefined;
 
@@ -78,21 +75,24 @@ export function rateGate<R>(
         return usedUp(quota, waitMs);
       }
       const correctHeaders = writeRateHeaders(res, headers, policy, standingAt(taken.remaining, quota));
-      const giveBack = addCharge(state, counter, key, () => {
+      const refund = () => {
         if (taken.from.refund === undefined) return;
         counter.refund(taken, key, quota, price, reporterFor(request));
         correctHeaders(standingAt(taken.remaining + price, quota));
-      });
-      if (charge !== undefined) onStatus(req, res, (status) => shouldCharge('rateLimit', charge, status) || giveBack());
+      };
+      observerOf(binding.req(request), res).subscribe(new RateCharge(counter, key, charge, refund));
       return undefined;
     });
   }
 
   async function reset(request: R): Promise<void> {
     requireFullStore(store, 'reset');
-    const charges = stateOf(binding.req(request)).charges?.filter(({ limiter }) => limiter === counter) ?? [];
+    const charges =
+      stateOf(binding.req(request))
+        .observer?.all(RateCharge)
+        .filter(({ owner }) => owner === counter) ?? [];
     // A refund after the reset would pay for somebody else's attempt.
-    for (const own of charges) own.settled = true;
+    for (const own of charges) own.settle();
     // The request may have gained a tenant since it was counted, so its own keys come first.
     const quota = charges.length === 0 ? await quotaFor(request) : undefined;
     const keys = quota === undefined ? charges.map(({ key }) => key) : [keyFor(request, quota)];
@@ -100,7 +100,7 @@ export function rateGate<R>(
   }
 
   const gate: Gate<R> = (request) =>
-    skips?.(request) || isCharged(stateOf(binding.req(request)), counter)
+    skips?.(request) || stateOf(binding.req(request)).observer?.has(counter)
       ? undefined
       : andThen(quotaFor(request), (quota) => quota && take(request, quota));
   return { gate, reset };

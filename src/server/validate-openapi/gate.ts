@@ -12,10 +12,10 @@ import { largeIntegersOf, resolveBodySettings } from '../input/options.js';
 import { urlOf } from '../input/query.js';
 import { catchRefusal, schemaVerdict } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
-import { stateOf } from '../state.js';
+import { observerOf, stateOf } from '../state.js';
 import { checkBody } from './body.js';
 import { OPENAPI_RULES, type OpenApiOptions } from './options.js';
-import { checkResponse } from './responses.js';
+import { responseReviewer } from './responses.js';
 import { type SchemeCheck, Security } from './security.js';
 
 const OWNER = 'validateOpenApi';
@@ -63,7 +63,8 @@ export function openApiGate<R, Middleware>(
       if (parameterFaults.length > 0 || bodyFaults !== undefined) return schemaVerdict([parameterFaults, bodyFaults]);
       if (responses) {
         const onError = options.onError ?? binding.errorListener(request);
-        checkResponse(req, binding.res(request), operation, responses === 'reject', onError);
+        const reviewer = responseReviewer(operation, responses === 'reject', onError);
+        observerOf(req, binding.res(request)).subscribe({ reviewer });
       }
       if (/^multipart\//i.test(req.headers['content-type'] ?? '')) passed.set(req, operation);
       return undefined;

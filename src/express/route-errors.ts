@@ -1,0 +1,74 @@
+import type { ErrorRequestHandler, Request, Response } from 'express';
+import { toGatepackError } from '../core/problem.js';
+import type { Subscriber } from '../server/observer/phases.js';
+import { stateOf } from '../server/state.js';
+
+/** How long the app's error handlers get to write an answer that no caller is left to receive. */
+const ERROR_HANDLER_MS = 1000;
+
+/** A guard's chance to answer what its route throws. */
+export class ErrorCover implements Subscriber {
+  readonly owner = ErrorCover;
+  /** What the guard itself has passed to the app's error handlers, which is not the route's. */
+  passedOn: unknown = this;
+  /** Returns false if it leaves the error alone. Otherwise `passOn` is its to call. */
+  readonly cover: (error: unknown, passOn: () => void) => boolean;
+
+  constructor(cover: ErrorCover['cover']) {
+    this.cover = cover;
+  }
+}
+
+/** Tells the observer of an error. Unless a guard's fallback answers it, `passOn` is called now. */
+export function noteError(req: Request, error: unknown, passOn: () => void): void {
+  const { observer } = stateOf(req);
+  const covers = observer?.all(ErrorCover).reverse() ?? [];
+  if (observer === undefined || covers.some(({ passedOn }) => passedOn === error)) {
+    passOn();
+    return;
+  }
+  observer.threw(error);
+  if (observer.isInterrupted && !observer.isHandlerOver)
+    setTimeout(() => observer.answerUnheard(toGatepackError(error)), ERROR_HANDLER_MS).unref();
+  if (!covers.some(({ cover }) => cover(error, passOn))) passOn();
+}
+
+const watched = new WeakSet<object>();
+
+const gatepackErrors: ErrorRequestHandler = (error, req, _res: Response, next) =>
+  noteError(req, error, () => next(error));
+
+/**
+ * Lets the observer see what a route throws. Express shows an error only to what comes after it, so this adds one
+ * error handler to the end of the route, once. `route.all` would do that too, but would make it match every method.
+ */
+export function watchRoute(route: Request['route']): void {
+  if (route === undefined || watched.has(route)) return;
+  watched.add(route);
+  const Layer = route.stack?.[0]?.constructor;
+  if (typeof Layer === 'function') route.stack.push(new Layer('/', {}, gatepackErrors));
+}
+
+const ROUTE = Symbol('route');
+
+type Watched = Request & { [ROUTE]?: Request['route'] };
+
+const WATCHING_ROUTE: PropertyDescriptor & ThisType<Watched> = {
+  get() {
+    return this[ROUTE];
+  },
+  set(route) {
+    this[ROUTE] = route;
+    watchRoute(route);
+  },
+  configurable: true,
+  enumerable: true,
+};
+
+/** Does so for the later routes too: a middleware that is mounted with `app.use` runs before Express has chosen one. */
+export function watchErrors(req: Watched): void {
+  if (ROUTE in req) return;
+  watchRoute(req.route);
+  req[ROUTE] = req.route;
+  Object.defineProperty(req, 'route', WATCHING_ROUTE);
+}

@@ -1,0 +1,75 @@
+import type { Context } from 'koa';
+
+/** What the pack has asked to happen when Koa comes to answer a request. */
+interface Hooks {
+  respond: boolean | undefined;
+  /** Set between Koa's reading `respond` and its reading `writable`, which it does only when it is about to answer. */
+  isResponding: boolean;
+  isAnsweringError: boolean;
+  beforeResponding: (() => void) | undefined;
+  /** Says whether Koa is to write the answer even if no client is left to receive it. */
+  writesAnyway: ((isError: boolean) => boolean) | undefined;
+  readonly onerror: Context['onerror'];
+}
+
+const HOOKS = Symbol('gatepack hooks');
+
+type Hooked = Context & { [HOOKS]: Hooks };
+
+// Koa has no event for the moment at which its middlewares have all returned. The first thing that it then does is to read
+// these two. A middleware that happens to do the same is only told that the client is still there.
+const ACCESSORS: PropertyDescriptorMap & ThisType<Hooked> = {
+  respond: {
+    get(this: Hooked) {
+      const hooks = this[HOOKS];
+      hooks.isResponding = hooks.respond !== false;
+      if (hooks.isResponding) hooks.beforeResponding?.();
+      return hooks.respond;
+    },
+    set(this: Hooked, respond) {
+      this[HOOKS].respond = respond;
+    },
+    configurable: true,
+  },
+  writable: {
+    get(this: Hooked) {
+      const hooks = this[HOOKS];
+      const { isResponding } = hooks;
+      hooks.isResponding = false;
+      return (isResponding && hooks.writesAnyway?.(hooks.isAnsweringError)) || this.response.writable;
+    },
+    configurable: true,
+  },
+};
+
+function onerror(this: Hooked, error: Error): void {
+  const hooks = this[HOOKS];
+  hooks.isResponding = hooks.isAnsweringError = error != null && error !== this.req.socket?.errored;
+  hooks.onerror.call(this, error);
+  hooks.isResponding = hooks.isAnsweringError = false;
+}
+
+export function hooksOf(ctx: Context & { [HOOKS]?: Hooks }): Pick<Hooks, 'beforeResponding' | 'writesAnyway'> {
+  if (ctx[HOOKS] !== undefined) return ctx[HOOKS];
+  const { respond } = ctx;
+  ctx[HOOKS] = {
+    respond,
+    isResponding: false,
+    isAnsweringError: false,
+    beforeResponding: undefined,
+    writesAnyway: undefined,
+    onerror: ctx.onerror,
+  };
+  ctx.onerror = onerror;
+  return Object.defineProperties(ctx as Hooked, ACCESSORS)[HOOKS];
+}
+
+/** Koa reports the socket error of a client that leaves mid-upload as the app's. This keeps it from doing so. */
+export function ignoreAbandonedUpload(ctx: Context): void {
+  if (ctx.onerror === ctx.app.context.onerror) ctx.onerror = onErrorUnlessAbandoned;
+}
+
+function onErrorUnlessAbandoned(this: Context, error: Error): void {
+  if (error == null || (!this.req.complete && error === this.req.socket.errored)) return;
+  this.app.context.onerror.call(this, error);
+}

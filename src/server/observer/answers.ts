@@ -1,0 +1,110 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { GatepackError } from '../../core/errors.js';
+import { detachedCopyOf } from '../http/late-writes.js';
+import { isClosed } from '../http/lifecycle.js';
+import type { Answer, Head, Reviewer, Subscriber } from './phases.js';
+import { followPipes, type PipeListener } from './pipes.js';
+import { Tap, type TapListener } from './tap.js';
+
+export interface AnswersListener {
+  readonly req: IncomingMessage;
+  readonly res: ServerResponse;
+  readonly isInterrupted: boolean;
+  /** Whether the answer may have been written by the pack, and not by the handler. */
+  readonly mayBeOurAnswer: boolean;
+  decide(status: number): void;
+  handlerBegan(): void;
+  handlerEnded(answer: Answer): void;
+  /** What must be stored before the answer ends, if there is anything. */
+  pendingWrites(): Promise<unknown> | undefined;
+}
+
+/**
+ * Tells the handler's answer from the caller's. They are one until a deadline, after which the response carries the guard's
+ * answer, and the handler's goes to a copy with no client.
+ */
+export class Answers implements TapListener, PipeListener {
+  readonly req: IncomingMessage;
+  keptBytes = -1;
+  wantsAnswer = false;
+  /** The response on which the handler's answer is taken down. It is absent if a late answer is not wanted. */
+  target: ServerResponse | undefined;
+  readonly #listener: AnswersListener;
+  readonly #reviewers: Reviewer[] = [];
+  #callers: Tap;
+  #handlers: Tap | undefined;
+
+  constructor(listener: AnswersListener) {
+    this.req = listener.req;
+    this.target = listener.res;
+    this.#listener = listener;
+    this.#callers = this.#handlers = new Tap(listener.res, this);
+    followPipes(listener.res, this);
+  }
+
+  /** One who wants the body gets it as it is at its own place, so the tap moves past a compressor that has come between. */
+  serve({ keeper, reviewer }: Subscriber): void {
+    if (keeper === undefined && reviewer === undefined) return;
+    this.wantsAnswer = true;
+    if (keeper !== undefined) this.keptBytes = Math.max(this.keptBytes, keeper.maxBytes);
+    if (reviewer !== undefined) this.#reviewers.push(reviewer);
+    if (!this.#callers.isCovered || this.#callers.hasBegun || this.#callers !== this.#handlers) return;
+    this.#callers.retire();
+    this.#callers = this.#handlers = new Tap(this.#listener.res, this);
+  }
+
+  /** Gives the response to which the handler's writes go from now on, if anybody wants them. */
+  divert(): ServerResponse | undefined {
+    this.target = this.keptBytes === -1 ? undefined : detachedCopyOf(this.#listener.res);
+    this.#handlers = this.target && new Tap(this.target, this);
+    return this.target;
+  }
+
+  get isInterrupted(): boolean {
+    return this.#listener.isInterrupted;
+  }
+
+  get hasBegun(): boolean {
+    return this.#handlers?.hasBegun ?? false;
+  }
+
+  dropWithheld(): void {
+    this.#handlers?.dropWithheld();
+  }
+
+  breakOff(): void {
+    if (this.#handlers === undefined) this.#listener.handlerEnded({ status: 500, headers: {}, body: undefined });
+    else this.#handlers.breakOff();
+  }
+
+  isUnheard(tap: Tap): boolean {
+    return tap !== this.#callers || isClosed(this.req, this.#listener.res);
+  }
+
+  withholds(head: Head): number {
+    const sizes = this.#reviewersOf(head).map(({ maxBytes }) => maxBytes);
+    if (sizes.length > 0) this.#listener.handlerBegan();
+    return Math.max(-1, ...sizes);
+  }
+
+  review(head: Head, body: Buffer): GatepackError | undefined {
+    return this.#reviewersOf(head).reduce<GatepackError | undefined>(
+      (error, reviewer) => error ?? reviewer.review(head, body),
+      undefined,
+    );
+  }
+
+  #reviewersOf(head: Head): Reviewer[] {
+    return this.#reviewers.filter((reviewer) => reviewer.wants(head, this.#listener.mayBeOurAnswer));
+  }
+
+  ended(tap: Tap, answer: Answer): Promise<unknown> | undefined {
+    if (tap === this.#callers) this.#listener.decide(answer.status);
+    if (tap === this.#handlers) this.#listener.handlerEnded(answer);
+    return this.isUnheard(tap) ? undefined : this.#listener.pendingWrites();
+  }
+
+  brokeOff(tap: Tap, answer: Answer): void {
+    if (tap === this.#handlers) this.#listener.handlerEnded(answer);
+  }
+}

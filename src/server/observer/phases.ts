@@ -1,0 +1,80 @@
+import type { OutgoingHttpHeaders } from 'node:http';
+import type { GatepackError } from '../../core/errors.js';
+
+export interface Head {
+  readonly status: number;
+  readonly headers: OutgoingHttpHeaders;
+}
+
+export interface Answer extends Head {
+  /** `undefined` if nobody asked for it, it was too large, or it did not come whole. */
+  readonly body: Buffer | undefined;
+}
+
+/** What a Koa handler left on its context, before the middlewares above it made that into the answer. */
+export interface Draft extends Answer {
+  readonly form: 'json' | 'text' | undefined;
+}
+
+/** In a box, since anything can be thrown, `undefined` included. */
+export interface Thrown {
+  readonly error: unknown;
+}
+
+/** How a request ended for its caller. `status` is the one that the caller got. */
+export type Ending =
+  | { readonly by: 'handler'; readonly status: number; readonly thrown: Thrown | undefined }
+  | { readonly by: 'pack'; readonly status: number; readonly why: GatepackError }
+  | { readonly by: 'replay'; readonly status: number }
+  | { readonly by: 'deadline'; readonly status: number; readonly uploading: boolean }
+  | { readonly by: 'client'; readonly uploading: boolean };
+
+/** What came of the handler. After a deadline, or a client's leaving, this is known later than the ending. */
+export type Result =
+  | {
+      readonly of: 'handler';
+      /** Absent if nobody took down an answer that came after the deadline. */
+      readonly answer: Answer | undefined;
+      readonly draft: Draft | undefined;
+      readonly thrown: Thrown | undefined;
+    }
+  /** The handler gave up because its signal told it to. */
+  | { readonly of: 'signal' }
+  /** The handler never ran: the request was refused or replayed. */
+  | { readonly of: 'nothing' };
+
+/** Checks an answer before any of it is sent. */
+export interface Reviewer {
+  /** A larger answer is sent unchecked. */
+  readonly maxBytes: number;
+  /** Whether an answer with this head is to be held back and checked. `isOurs` says that the pack may have written it. */
+  wants(head: Head, isOurs: boolean): boolean;
+  /** Gives the error that is to be sent in the answer's place, if there is one. */
+  review(head: Head, body: Buffer): GatepackError | undefined;
+}
+
+/** Keeps the handler's answer, even one that comes too late to be sent. */
+export interface Keeper {
+  /** A larger answer comes with no body. */
+  readonly maxBytes: number;
+  /** Whether this answer is the one to keep. */
+  keeps(answer: Answer, thrown: Thrown | undefined): boolean;
+}
+
+/** A feature's interest in one request. The phases run in this order, whatever the order of mounting. */
+export interface Subscriber {
+  /** The middleware that it belongs to, so that one which is met twice can tell. */
+  readonly owner?: object;
+  /** A gate below has refused the request. This is told even if the caller can no longer be. */
+  refused?(why: GatepackError): void;
+  /** The handler has begun an answer that is being held back for review. */
+  began?(): void;
+  readonly reviewer?: Reviewer;
+  /** Once, before the head is written, or when the client leaves with none. */
+  decided?: ((ending: Ending) => void) | undefined;
+  readonly keeper?: Keeper;
+  /** Once, when the handler is over. `isKept` says that its answer will be replayed. A handler may never be over. */
+  concluded?(result: Result, isKept: boolean): void;
+  /** Once, when the response has been sent or its client has left. */
+  closed?(): void;
+}

@@ -1,0 +1,48 @@
+import type { ServerResponse } from 'node:http';
+import { finished, type Readable, Writable } from 'node:stream';
+
+export interface PipeListener {
+  /** How much of an answer is kept. It is -1 if none is. */
+  readonly keptBytes: number;
+  /** Whether nobody can receive the handler's answer. */
+  readonly isInterrupted: boolean;
+  readonly hasBegun: boolean;
+  breakOff(): void;
+}
+
+/** Follows the streams that are piped to a response. They stop when its client leaves, and then nothing ends it. */
+export function followPipes(res: ServerResponse, listener: PipeListener): void {
+  res.on('pipe', (source: Readable) => {
+    // Not at once, so that whatever else waits for this stream, such as a `finally` that sets a cost, runs first.
+    const breakOff = () => void setImmediate(() => listener.breakOff());
+    // If nothing has been sent, the handler may yet answer the stream's error.
+    finished(
+      source,
+      { writable: false },
+      (error) => error && (listener.hasBegun || listener.isInterrupted) && breakOff(),
+    );
+    res.prependListener('unpipe', function unpiped(left: Readable) {
+      if (left !== source) return;
+      res.off('unpipe', unpiped);
+      if (!listener.isInterrupted || source.readableEnded || source.destroyed) return;
+      if (listener.keptBytes !== -1) drain(source, res, listener.keptBytes);
+      else setImmediate(() => (source.destroyed || source.readableFlowing ? finished(source, breakOff) : breakOff()));
+    });
+  });
+}
+
+/** Goes on reading a stream into the answer that is being kept. */
+function drain(source: Readable, res: ServerResponse, maxBytes: number): void {
+  // Only the name of its listener shows whether a pipe was to end the response, or was given `end: false`.
+  const endsAnswer = source.listeners('end').every(({ name }) => name !== 'unpipe');
+  let size = 0;
+  const sink = new Writable({
+    write(chunk: Buffer, _encoding, done) {
+      res.write(chunk);
+      size += chunk.length;
+      done(size > maxBytes ? new Error('Too large.') : null);
+    },
+  });
+  source.pipe(sink.on('error', () => source.destroy()));
+  if (endsAnswer) sink.on('finish', () => res.end());
+}
