@@ -19,8 +19,10 @@ import {
 import { orderSchema, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
-export function createApp({ keys, breakers, payments, ...limits }: Services): RequestListener {
+export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
   const orders = quota(limits.quota);
+  const onlyOnce = idempotency(limits.idempotency);
+  flushOnClose(orders, onlyOnce);
   const app = express();
   app.use(requestContext());
   app.get('/health', (_req, res) => res.json({ status: 'ok' }));
@@ -36,7 +38,7 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
     '/orders',
     requirePermission('orders:write'),
     validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    idempotency(limits.idempotency),
+    onlyOnce,
     orders,
     circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
     async (req, res) => {

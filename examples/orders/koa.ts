@@ -20,8 +20,10 @@ import Koa from 'koa';
 import { type Order, orderSchema, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
-export function createApp({ keys, breakers, payments, ...limits }: Services): RequestListener {
+export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
   const orders = quota(limits.quota);
+  const onlyOnce = idempotency(limits.idempotency);
+  flushOnClose(orders, onlyOnce);
   const router = new Router();
   router.get('/health', (ctx) => {
     ctx.body = { status: 'ok' };
@@ -39,7 +41,7 @@ export function createApp({ keys, breakers, payments, ...limits }: Services): Re
     '/orders',
     requirePermission('orders:write'),
     validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    idempotency(limits.idempotency),
+    onlyOnce,
     orders,
     circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
     async (ctx) => {

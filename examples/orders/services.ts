@@ -49,6 +49,8 @@ export async function openServices({
     cache: { store: redis && new RedisCacheStore(redis) },
   });
 
+  const unflushed: { flush(): Promise<boolean> }[] = [];
+
   return {
     keys,
     breakers,
@@ -57,7 +59,11 @@ export async function openServices({
     concurrencyLimit: { max: 100, maxPerTenant: 20, maxQueue: 100 },
     quota: { name: 'orders', limit: ordersPerMonth, period: 'month' as const, store: usage },
     idempotency: { store: answers },
+    /** A handler may outlive its request, so these are waited for before their stores close. */
+    flushOnClose: (...middlewares: typeof unflushed) => void unflushed.push(...middlewares),
     async close() {
+      const flushed = await Promise.all(unflushed.map((middleware) => middleware.flush()));
+      if (flushed.includes(false)) console.error('Some usage or some answers were not stored.');
       await Promise.all([payments.close(), keys.close(), usage.close(), answers.close(), sharing?.close()]);
       redis?.disconnect();
       await pool?.end();

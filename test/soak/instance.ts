@@ -7,7 +7,10 @@ const [framework, port] = process.argv.slice(2);
 const { DATABASE_URL: database, REDIS_URL: redisUrl, PAYMENTS_URL: paymentsUrl } = process.env;
 const services = await openServices({ database, redisUrl, paymentsUrl, openDurationMs: 400 });
 const { createApp } = await import(`../../examples/orders/${framework}.js`);
-await listen(createApp({ ...services, idempotency: { ...services.idempotency, leaseMs: 2000 } }), Number(port));
+const api = await listen(
+  createApp({ ...services, idempotency: { ...services.idempotency, leaseMs: 2000 } }),
+  Number(port),
+);
 
 let slots = 0;
 subscribe((event) => {
@@ -15,6 +18,11 @@ subscribe((event) => {
 });
 
 process.on('disconnect', () => process.exit());
+process.on('SIGTERM', async () => {
+  await api.close();
+  await services.close();
+  process.exit();
+});
 const spare = services.breakers.getOrCreate('spare');
 process.on('message', (control) => {
   spare[control]?.();

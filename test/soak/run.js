@@ -44,6 +44,7 @@ async function startDownstream() {
     if (!req.headers['x-request-id']?.startsWith(`${company}.`))
       count(faults, "a call carried another tenant's context");
     const mood = downstream.mood === 'flapping' ? pick(['well', 'failing', 'resetting']) : downstream.mood;
+    if (downstream.hangsOn === sku && sku) return;
     if (mood === 'resetting') req.socket.resetAndDestroy();
     else if (mood === 'failing') res.writeHead(503).end();
     else if (mood === 'well')
@@ -57,7 +58,7 @@ async function issueKeys(connectionString) {
   const pool = new pg.Pool({ connectionString });
   const store = await PostgresKeyStore.open(pool);
   const tenants = [];
-  for (let index = 0; index < 14; index++) {
+  for (let index = 0; index < 15; index++) {
     const grant = { name: 'soak', companyId: `company-${index}`, permissions: ['orders:*'] };
     const [good, revoked] = [await issueKey(store, grant), await issueKey(store, grant)];
     await store.revoke(revoked.record.id);
@@ -96,6 +97,16 @@ class Instance {
     await this.exited;
   }
 
+  /** Lets it finish its work, as a deployment would. */
+  async shutDown() {
+    this.life++;
+    this.child.kill('SIGTERM');
+    const timer = setTimeout(() => this.child.kill('SIGKILL'), 8000);
+    await this.exited;
+    clearTimeout(timer);
+    if (this.child.exitCode !== 0) count(faults, 'an instance did not shut down by itself');
+  }
+
   /** `control` is a method to call first on a breaker that no traffic uses. */
   async inspect(control = '') {
     if (this.child.connected) this.child.send(control);
@@ -125,6 +136,8 @@ async function underTraffic(instances, tenants, meanwhile) {
   });
   await Promise.all(clients);
 }
+
+const gracefully = (instance) => ({ kill: () => instance.shutDown(), start: () => instance.start() });
 
 async function troubles(forSeconds, downstream, victims, quietFaults) {
   const end = Date.now() + forSeconds * 1000;
@@ -210,7 +223,7 @@ const env = {
 const instances = [];
 try {
   const tenants = await issueKeys(postgres.url);
-  const billed = tenants.splice(-2);
+  const billed = tenants.splice(-3);
   for (const framework of ['express', 'koa', 'express']) instances.push(new Instance(framework, await freePort(), env));
   await Promise.all(instances.map((instance) => instance.start()));
 
@@ -221,7 +234,7 @@ try {
   const heaps = [];
   for (const share of [1 / 3, 2 / 3]) {
     await underTraffic(instances, tenants, () =>
-      troubles(seconds * share, downstream, [postgres, redis, instances[2]], () =>
+      troubles(seconds * share, downstream, [postgres, redis, instances[2], gracefully(instances[2])], () =>
         checkQuietFaults(instances, tenants),
       ),
     );
