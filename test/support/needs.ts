@@ -1,12 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { mkdtempSync, rmSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { Redis } from 'ioredis';
-import pg from 'pg';
-import { createClient } from 'redis';
 import { describe, inject, onTestFinished, test } from 'vitest';
 import { installed } from './services.js';
+
+// The drivers are slow to load, and most suites use none of them.
+const require = createRequire(import.meta.url);
 
 /** A `describe` for suites that need something installed. Without it they show as skipped, and in CI they fail. */
 export function needing(present, install) {
@@ -40,7 +41,10 @@ export function closing(resource, method = 'close') {
   return resource;
 }
 
-export const newPool = (options) => closing(new pg.Pool({ connectionString: databaseUrl, ...options }), 'end');
+export function newPool(options) {
+  const { Pool } = require('pg');
+  return closing(new Pool({ connectionString: databaseUrl, ...options }), 'end');
+}
 
 export function newSchema(pool = newPool()) {
   const schema = uniqueName();
@@ -50,11 +54,13 @@ export function newSchema(pool = newPool()) {
 
 export const REDIS_CLIENTS = {
   async ioredis(url = redisUrl) {
+    const { Redis } = require('ioredis');
     const client = new Redis(url, { lazyConnect: true, retryStrategy: () => 50 }).on('error', () => {});
     await client.connect();
     return closing(client, 'disconnect');
   },
   async 'node-redis'(url = redisUrl) {
+    const { createClient } = require('redis');
     const client = createClient({ url, socket: { reconnectStrategy: 50 } }).on('error', () => {});
     onTestFinished(() => void (client.isOpen && client.destroy()));
     return client.connect();
