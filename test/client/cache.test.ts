@@ -9,7 +9,7 @@ import { parseDirectives } from '../../src/client/cache/directives.js';
 import { contextStorage } from '../../src/core/context.js';
 import { fuzz } from '../support/fuzz.js';
 import { failure, origin } from '../support/origin.js';
-import { deferred, eventually, fakeClock, never } from '../support/time.js';
+import { deferred, eventually, fakeClock, manualTimeout, never } from '../support/time.js';
 
 const START = Date.UTC(2030, 0, 1);
 const at = (seconds) => new Date(START + seconds * 1000).toUTCString();
@@ -362,12 +362,20 @@ describe('callers', () => {
 
   test('the fetch ends when its last caller has left, and one with more time than the leader goes on', async () => {
     const { api, get, seen } = await cached(['hang', 'hang', fresh()]);
-    await Promise.all([1, 2].map(() => failure(api.get('/', { signal: AbortSignal.timeout(150) }))));
+    const callers = [new AbortController(), new AbortController()];
+    const leaving = Promise.all(callers.map(({ signal }) => failure(api.get('/', { signal }))));
+    await eventually(() => expect(seen).toHaveLength(1));
+    for (const caller of callers) caller.abort(new DOMException('Out of time.', 'TimeoutError'));
+    await leaving;
     await eventually(() => expect(seen.map(({ closed }) => closed)).toEqual([true]));
-    expect(await Promise.all([get({ timeoutMs: 150 }).catch(({ code }) => code), get()])).toEqual([
-      'timeout',
-      'MISS 3',
+    const limit = manualTimeout();
+    const calls = Promise.all([
+      get({ timeoutMs: limit.ms }).catch(({ code }) => code),
+      get({ timeoutMs: 2 * limit.ms }),
     ]);
+    await eventually(() => expect(seen).toHaveLength(2));
+    limit.expire();
+    expect(await calls).toEqual(['timeout', 'MISS 3']);
   });
 
   test('waiting calls share a failure, but not another variant or an answer that may not be stored', async () => {

@@ -10,7 +10,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { closing } from '../support/needs.js';
 import { deadUrl, failure, json, origin } from '../support/origin.js';
-import { deferred, eventually, never, sleep } from '../support/time.js';
+import { deferred, eventually, manualTimeout, never, sleep } from '../support/time.js';
 
 describe('requests', () => {
   test('every method is sent, and the response can be read in every way', async () => {
@@ -290,11 +290,11 @@ describe('time', () => {
   });
 
   test('attemptTimeoutMs ends one try, and not a stream that has begun', async () => {
-    const { client } = await origin(
-      'hang',
-      (_req, res) => void res.write('a', () => setTimeout(() => res.end('b'), 400)),
-    );
-    const response = await client({ attemptTimeoutMs: 250 }).get('/', { stream: true });
+    const [limit, begun] = [manualTimeout(), deferred()];
+    const { client } = await origin(limit.expire, (_req, res) => void res.write('a', () => begun.resolve(res)));
+    const response = await client({ attemptTimeoutMs: limit.ms }).get('/', { stream: true });
+    limit.expire();
+    (await begun.promise).end('b');
     expect([response.attempts, await response.text()]).toEqual([2, 'ab']);
   });
 

@@ -3,7 +3,7 @@ import { ClientResponse } from 'gatepack/client';
 import { describe, expect, test, vi } from 'vitest';
 import { recordFaults } from '../support/faults.js';
 import { failure, origin } from '../support/origin.js';
-import { never, sleep } from '../support/time.js';
+import { eventually, manualTimeout, never, sleep } from '../support/time.js';
 
 const ALL = ['open', 'timeout', 'error'];
 const CASES = [
@@ -58,11 +58,11 @@ describe('the client', () => {
       const faults = recordFaults();
       const server = await origin('hang', 500);
       const client = server.client({ retry: false, breaker: { failureThreshold: 2 }, fallback, fallbackOn });
-      const results = [
-        await codeOf(client.get('/', { timeoutMs: 100 })),
-        await codeOf(client.get('/')),
-        await codeOf(client.get('/')),
-      ];
+      const limit = manualTimeout();
+      const hanging = codeOf(client.get('/', { timeoutMs: limit.ms }));
+      await eventually(() => expect(server.seen).toHaveLength(1));
+      limit.expire();
+      const results = [await hanging, await codeOf(client.get('/')), await codeOf(client.get('/'))];
       const codes = ['timeout', 'http_status', 'circuit_open'];
       expect(results).toEqual(codes.map((code, index) => [covered[index], code]));
       expect(faults.map(({ code }) => code)).toEqual(codes.slice(0, 2).filter((_, index) => covered[index]));

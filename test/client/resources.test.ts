@@ -53,7 +53,7 @@ test("a failed call closes a body of its own, but not the server's request that 
 test.each([
   ['a layer that throws', { use: [(request, next) => next(request).then(() => JSON.parse('{'))] }],
   ['a layer that drops the answer', { use: [(request, next) => next(request).then(() => ClientResponse.from())] }],
-  ['a hook that hangs', { hooks: { afterResponse: never }, timeoutMs: 200 }],
+  ['a hook that hangs', { hooks: { afterResponse: never }, timeoutMs: 1000 }],
 ])('after %s, the connection and the slot are free', async (_, options) => {
   const { client, seen } = await origin(endless, 200);
   const api = client({ maxConcurrent: 1 });

@@ -49,7 +49,7 @@ onEveryFramework(({ pack, isKoa, Framework, native, step, handler }) => {
   test('among cors, helmet, compression, multer, pino-http, passport and nested routers', async () => {
     const logged = [];
     const breaker = new CircuitBreaker();
-    const guard = pack.circuitBreaker(breaker, { timeoutMs: 300 });
+    const guard = pack.circuitBreaker(breaker, { timeoutMs: 900 });
     const input = pack.validateInput({ schema: { type: 'object' }, streamContentTypes: ['multipart/form-data'] });
     const session = (req, res, next) =>
       passport.authenticate('bearer', { session: false }, (_error, user) => next(null, Object.assign(req, { user })))(
@@ -72,7 +72,7 @@ onEveryFramework(({ pack, isKoa, Framework, native, step, handler }) => {
     const events = async ({ request, res }) => {
       Object.assign(request, isKoa && { respond: false });
       res.writeHead(200, { 'Content-Type': 'text/event-stream', 'Cache-Control': 'no-transform' }).write('data: 1\n\n');
-      await sleep(400).then(() => res.end('data: 2\n\n'));
+      await sleep(1000).then(() => res.end('data: 2\n\n'));
     };
     const app = await listen(
       mount(common, [

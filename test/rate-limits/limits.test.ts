@@ -135,7 +135,7 @@ onEveryFramework(({ serve, apiKeyAuth, rateLimit, concurrencyLimit }) => {
   });
 
   test('a waiter gets the next slot, times out, or leaves without running', async () => {
-    const { app, running, hold } = await busy({ max: 1, maxQueue: 2, queueTimeoutMs: 400 });
+    const { app, running, hold } = await busy({ max: 1, maxQueue: 2, queueTimeoutMs: 800 });
     await hold('a');
     expect(verdict(await app.get('/', as('b')))).toEqual([503, 'queue_timeout']);
     const leaver = await app.connect();

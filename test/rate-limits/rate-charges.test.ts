@@ -50,10 +50,14 @@ onEveryFramework(({ serve, step, rateLimit, concurrencyLimit, setTenant }) => {
     });
 
     test('good requests that came together lock nobody out', async () => {
-      const app = await serve([rateLimit({ ...failures, blockMs: HOUR, headers: 'both', store: await open() })], () =>
-        sleep(100),
+      const gate = deferred();
+      const limiter = rateLimit({ ...failures, blockMs: HOUR, headers: 'both', store: await open() });
+      const app = await serve([limiter], () => gate.promise);
+      // Those that are admitted are held until both of the others have been refused.
+      let answered = 0;
+      const together = await Promise.all(
+        Array.from({ length: 5 }, () => app.get().finally(() => ++answered === 2 && gate.resolve())),
       );
-      const together = await Promise.all(Array.from({ length: 5 }, () => app.get()));
       expect(together.map(({ status }) => status)).toContain(429);
       expect(await app.get()).toMatchObject({
         status: 200,

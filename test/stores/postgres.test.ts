@@ -7,7 +7,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { listen } from '../support/http.js';
 import { closing, databaseUrl, newPool, newSchema, uniqueName, withPostgres } from '../support/needs.js';
 import { startRelay } from '../support/relay.js';
-import { eventually, sleep } from '../support/time.js';
+import { eventually, shortenTimers, sleep } from '../support/time.js';
 import { survivesHandEdits } from './hand-edits.js';
 import { keyStoreContract } from './key-store-contract.js';
 import { expectVersion1Keys, version1 } from './version-1.js';
@@ -136,7 +136,8 @@ withPostgres('PostgresKeyStore', () => {
   test.each(['plain', 'cached'])(
     'look-ups that time out give their connections up, and auth recovers (%s)',
     async (how) => {
-      const { relay, pool, store, issued } = await behindRelay({ listen: false });
+      // The store's own limit is out of reach, so only the look-up's can free a connection.
+      const { relay, pool, store, issued } = await behindRelay({ listen: false, queryTimeoutMs: 600_000 });
       const keys = how === 'cached' ? new CachedKeyStore(store, { timeoutMs: 300 }) : store;
       const app = await listen(
         express().use(apiKeyAuth(keys, { timeoutMs: 400, onError() {} }), (_req, res) => res.end()),
@@ -145,7 +146,7 @@ withPostgres('PostgresKeyStore', () => {
         (await Promise.all(issued.map(({ key }) => app.get('/', { 'x-api-key': key })))).map(({ status }) => status);
       relay.silence();
       expect(await statuses()).toEqual(Array(10).fill(503));
-      await eventually(async () => expect(await statuses()).toEqual(Array(10).fill(200)), 3000);
+      await eventually(async () => expect(await statuses()).toEqual(Array(10).fill(200)));
       expect((await pool.query('SELECT 1 AS own')).rows).toEqual([{ own: 1 }]);
     },
   );
@@ -160,13 +161,15 @@ withPostgres('PostgresKeyStore', () => {
   });
 
   test('a listener whose connection goes silent notices, and a revocation is seen', async () => {
+    // This is the pause between two of the listener's checks.
+    shortenTimers(2000, 100);
     const { schema, relay, store, issued } = await behindRelay();
     const { id, hash } = issued[0].record;
     const cache = new CachedKeyStore(store, { ttlMs: 3_600_000, timeoutMs: 100 });
     await eventually(() => cache.findByHash(hash));
     relay.silence();
     await (await open({ schema })).revoke(id);
-    await eventually(async () => expect((await cache.findByHash(hash)).revokedAt).toBeDefined(), 12_000);
+    await eventually(async () => expect((await cache.findByHash(hash)).revokedAt).toBeDefined());
   });
 
   survivesHandEdits(async () => {

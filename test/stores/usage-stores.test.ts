@@ -88,11 +88,11 @@ onEveryStore('usage', (place) => {
   });
 
   test('a period is removed once it has been kept for retainMs', async () => {
-    const open = place({ retainMs: 200 });
+    const open = place({ retainMs: 700 });
     const store = await open();
     await meterOn(store).reserve({ ...counter, end: Date.now() + 50 }, one('k'), fail);
     expect(await store.list()).toHaveLength(1);
-    await sleep(300);
+    await sleep(800);
     await meterOn(await open(), { now: () => Date.now() + 60_000 }).reserve(
       { ...counter, name: 'next', end: start + 1e6 },
       one('k'),

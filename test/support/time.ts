@@ -1,4 +1,5 @@
-import { vi } from 'vitest';
+import { AsyncResource } from 'node:async_hooks';
+import { onTestFinished, vi } from 'vitest';
 
 export { setTimeout as sleep } from 'node:timers/promises';
 
@@ -13,7 +14,7 @@ export function fakeClock(start = 0) {
 }
 
 /** Retries an assertion until it holds. */
-export const eventually = (assertion, timeout = 8000) => vi.waitFor(assertion, { timeout, interval: 5 });
+export const eventually = (assertion, timeout = 15_000, interval = 10) => vi.waitFor(assertion, { timeout, interval });
 
 export function deferred() {
   const handles = {};
@@ -22,3 +23,49 @@ export function deferred() {
 }
 
 export const never = () => new Promise(() => {});
+
+/** Until the test ends, each timer of exactly `ms` runs after `shorterMs`. It is for a wait that has no option. */
+export function shortenTimers(ms, shorterMs) {
+  replaceSetTimeout((set, callback, delay, ...args) => set(callback, delay === ms ? shorterMs : delay, ...args));
+}
+
+/**
+ * A time limit that runs out when the test says so, however slow the machine is. Pass `ms` as the option, wait for what
+ * must happen first, and call `expire`.
+ */
+export function manualTimeout() {
+  const ms = 3_600_001;
+  const pending = new Map();
+  replaceSetTimeout((set, callback, delay, ...args) => {
+    const timer = set(callback, delay, ...args);
+    // A timer for what is left of the limit counts too.
+    if (delay <= ms && delay > ms - 60_000) pending.set(timer, AsyncResource.bind(callback.bind(timer, ...args)));
+    return timer;
+  });
+  const clear = globalThis.clearTimeout;
+  replaceGlobal('clearTimeout', (timer) => {
+    pending.delete(timer);
+    clear(timer);
+  });
+  const expire = () => {
+    for (const [timer, callback] of [...pending]) {
+      if (!pending.delete(timer)) continue;
+      clear(timer);
+      callback();
+    }
+  };
+  return { ms, expire };
+}
+
+function replaceSetTimeout(replacement) {
+  const set = globalThis.setTimeout;
+  replaceGlobal('setTimeout', (...args) => replacement(set, ...args));
+}
+
+function replaceGlobal(name, value) {
+  const original = globalThis[name];
+  globalThis[name] = value;
+  onTestFinished(() => {
+    globalThis[name] = original;
+  });
+}
