@@ -203,9 +203,9 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
   });
 }
 
-onEveryRedisClient('RedisCacheStore', ({ connect }) => {
+onEveryRedisClient('RedisCacheStore', ({ reuse }) => {
   // node-redis 4 and 5 have no keyPrefix, and pass it over.
   cacheStoreContract(
-    async () => new RedisCacheStore(await connect({ keyPrefix: 'app[*:' }), { prefix: `${uniqueName()}[*` }),
+    async () => new RedisCacheStore(await reuse({ keyPrefix: 'app[*:' }), { prefix: `${uniqueName()}[*` }),
   );
 });

@@ -145,6 +145,6 @@ for (const [name, connect] of Object.entries(REDIS_CLIENTS)) {
   });
 }
 
-onEveryRedisClient('RedisRateLimitStore', ({ connect }) => {
-  rateStoreContract(async () => new RedisRateLimitStore(await connect(), { prefix: uniqueName() }));
+onEveryRedisClient('RedisRateLimitStore', ({ reuse }) => {
+  rateStoreContract(async () => new RedisRateLimitStore(await reuse(), { prefix: uniqueName() }));
 });

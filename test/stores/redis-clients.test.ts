@@ -4,15 +4,17 @@ import { adaptNodeRedis } from '../../src/stores/redis/node-redis.js';
 import { agree, fleet, permitFrom } from '../support/fleet.js';
 import { onEveryRedisClient } from '../support/redis.js';
 import { command } from '../support/redis-shapes.js';
-import { eventually, sleep } from '../support/time.js';
+import { eventually, shortenTimers, sleep } from '../support/time.js';
 
 const QUOTA = { limit: 1, windowMs: 1000, burst: 1 };
 
-onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
+onEveryRedisClient('shareBreakers', ({ shape, reuse, dataPorts }) => {
+  // Redis stays up here, so a slow answer must not be taken for an outage.
+  const newFleet = (defaults) => fleet(reuse, defaults, { timeoutMs: 10_000 });
   const onEachServer = (...words) => Promise.all(dataPorts().map((port) => command(port, ...words)));
 
   test('a trip, a handover and an override are shared, and nothing is reported', async () => {
-    const [a, b] = await fleet(connect, { openDurationMs: 20, successThreshold: 1 }).of(2);
+    const [a, b] = await newFleet({ openDurationMs: 20, successThreshold: 1 }).of(2);
     a.recordFailure();
     await agree([a, b], 'half-open');
     (await permitFrom(b)).success();
@@ -28,7 +30,7 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
   ];
   for (const staging of apart) {
     test(`an environment with ${JSON.stringify(staging)} has circuits of its own`, async () => {
-      const { join } = fleet(connect);
+      const { join } = newFleet();
       const [production, a, b] = [await join(), await join(staging), await join(staging)];
       a.forceOpen();
       await agree([a, b], 'open', true);
@@ -38,7 +40,7 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
   }
 
   test('usage and idempotency keys are kept and found', async () => {
-    const [client, prefix] = [await connect(/ioredis|6/.test(shape) ? { keyPrefix: 'app:' } : {}), `${shape}:`];
+    const [client, prefix] = [await reuse(/ioredis|6/.test(shape) ? { keyPrefix: 'app:' } : {}), `${shape}:`];
     const [usage, answers] = [new RedisUsageStore(client, { prefix }), new RedisIdempotencyStore(client, { prefix })];
     const batch = { entries: [{ keyId: 'k', amount: 2 }], now: 0, writer: 'w', sequence: 1 };
     for (const caller of 'abcdef') await usage.charge({ ...batch, counter: { name: 'n', caller, start: 0, end: 1 } });
@@ -48,14 +50,14 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
   });
 
   test('each command goes straight to the server that holds its key', async () => {
-    const store = new RedisRateLimitStore(await connect());
+    const store = new RedisRateLimitStore(await reuse());
     await onEachServer('CONFIG', 'RESETSTAT');
     await Promise.all(Array.from({ length: 20 }, (_, index) => store.take(`${shape} ${index}`, QUOTA, 1)));
     expect((await onEachServer('INFO', 'errorstats')).join()).not.toContain('MOVED');
   });
 
   test.runIf(/node-redis.*(single|cluster)/.test(shape))('a subscriber can be closed while it connects', async () => {
-    const { createListener } = adaptNodeRedis('test', await connect());
+    const { createListener } = adaptNodeRedis('test', await reuse());
     const connections = async () => (await onEachServer('CLIENT', 'LIST')).join('').split('\n').length;
     const before = await connections();
     for (let turns = 0; turns < 40; turns++) {
@@ -68,7 +70,9 @@ onEveryRedisClient('shareBreakers', ({ shape, connect, dataPorts }) => {
   });
 
   test('a change that is made while the subscriber is cut off still arrives', async () => {
-    const [a, b] = await fleet(connect).of(2);
+    // This is the pause between two polls.
+    shortenTimers(1000, 100);
+    const [a, b] = await newFleet().of(2);
     a.forceOpen();
     await agree([a, b], 'open', true);
     await onEachServer('CLIENT', 'KILL', 'TYPE', 'pubsub');

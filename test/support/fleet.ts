@@ -4,12 +4,14 @@ import { expect, vi } from 'vitest';
 import { closing, uniqueName } from './needs.js';
 import { eventually } from './time.js';
 
-export function fleet(connect, defaults) {
+export function fleet(connect, defaults, shareOptions) {
   const prefix = uniqueName();
   const join = async (options) => {
     const registry = new BreakerRegistry({ defaults: { failureThreshold: 1, ...defaults } });
     const onError = vi.fn();
-    const sharing = closing(await shareBreakers(registry, await connect(options), { prefix, onError }));
+    const sharing = closing(
+      await shareBreakers(registry, await connect(options), { prefix, onError, ...shareOptions }),
+    );
     return Object.assign(registry.getOrCreate('pay'), { registry, sharing, onError });
   };
   return { prefix, join, of: (count) => Promise.all(Array.from({ length: count }, () => join())) };
