@@ -25,6 +25,8 @@ async function startGateway(env) {
 
 test('with its own downstream it serves gRPC, Connect and /healthz, and shuts down cleanly', async () => {
   const { invoke, url, stop } = await startGateway();
+  // The first call loads the HTTP client. Eight that all waited for that could time out together, and open the circuit.
+  await invoke('first');
   const names = ['Ada', undefined, 'unauthorized', 'forbidden', 'notfound', 'conflict', 'ratelimit', 'unavailable'];
   expect(await Promise.all(names.map(invoke))).toEqual([
     'Hello, Ada!',

@@ -26,7 +26,7 @@ async function keysOutliveARestart(env) {
 }
 
 test('the tour gets every answer right', async () => {
-  const tour = await runExample(['examples/orders/tour.ts'], {}, /answers? w/);
+  const tour = await runExample(['examples/orders/tour.ts'], {}, /answers? w/, { tsx: true });
   expect([tour.output.match(/ ok /g).length, (await tour.exited)[0]]).toEqual([38, 0]);
 }, 60_000);
 
