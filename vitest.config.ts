@@ -1,23 +1,49 @@
+import { availableParallelism } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.meta.url));
 
+/**
+ * Each of these files gets a new process. They patch or register something global, or what they show could depend on
+ * what was imported before. The long waits on other processes are here too, because this group starts first.
+ */
+const ALONE = [
+  'test/{examples,fleet,memory-bounds,package}/**/*.test.ts',
+  'test/client/{transports,streams,layers,sdks}.test.ts',
+  'test/hosts/cloud-functions.test.ts',
+  'test/stores/{sqlite,redis-exit}.test.ts',
+  'test/telemetry/opentelemetry.test.ts',
+];
+const NOT_OURS = 'test/package/consumers/**';
+
+const alias = [
+  { find: /^gatepack$/, replacement: source('index.ts') },
+  { find: /^gatepack\/(sqlite|postgres|redis)$/, replacement: source('stores/$1/index.ts') },
+  { find: /^gatepack\/(prometheus|opentelemetry)$/, replacement: source('telemetry/$1/index.ts') },
+  { find: /^gatepack\/(\w+)$/, replacement: source('$1/index.ts') },
+];
+
+const project = (test) => ({
+  resolve: { alias },
+  test: { testTimeout: 30_000, hookTimeout: 60_000, restoreMocks: true, ...test },
+});
+
 export default defineConfig({
-  resolve: {
-    alias: [
-      { find: /^gatepack$/, replacement: source('index.ts') },
-      { find: /^gatepack\/(sqlite|postgres|redis)$/, replacement: source('stores/$1/index.ts') },
-      { find: /^gatepack\/(prometheus|opentelemetry)$/, replacement: source('telemetry/$1/index.ts') },
-      { find: /^gatepack\/(\w+)$/, replacement: source('$1/index.ts') },
-    ],
-  },
   test: {
-    include: ['test/**/*.test.ts'],
-    exclude: ['test/package/consumers/**'],
     globalSetup: 'test/support/setup.ts',
-    testTimeout: 20_000,
-    hookTimeout: 60_000,
-    restoreMocks: true,
+    // Tests spend much of their time waiting, so it takes more workers than cores to keep the cores busy.
+    maxWorkers: Math.min(availableParallelism() + 3, 10),
+    projects: [
+      project({ name: 'alone', include: ALONE, exclude: [NOT_OURS] }),
+      // These take turns in a few processes, since loading the libraries costs more than most files' tests do.
+      project({
+        name: 'shared',
+        include: ['test/**/*.test.ts'],
+        exclude: [NOT_OURS, ...ALONE],
+        isolate: false,
+        setupFiles: 'test/support/fresh-modules.ts',
+      }),
+    ],
   },
 });
