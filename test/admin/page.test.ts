@@ -2,7 +2,8 @@ import express from 'express';
 import { BreakerRegistry, issueKey, MemoryKeyStore, MemoryUsageStore } from 'gatepack';
 import { adminRoutes, apiKeyAuth, loadShed, quota } from 'gatepack/express';
 import helmet from 'helmet';
-import { expect, test } from 'vitest';
+import type { Browser } from 'playwright-core';
+import { afterAll, beforeAll, expect, test } from 'vitest';
 import { chromiumPath, launchBrowser } from '../support/browser.js';
 import { listen } from '../support/http.js';
 import { closing, needing } from '../support/needs.js';
@@ -11,13 +12,21 @@ import { eventually, fakeClock } from '../support/time.js';
 const HOSTILE = '<img src=x onerror="document.title=1">&name=pay';
 
 needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the status page in Chromium', () => {
+  let browser: Browser;
+  beforeAll(async () => {
+    browser = await launchBrowser();
+  });
+  afterAll(() => browser?.close());
+  // Each page has a context of its own, so the tests share no storage.
+  const newPage = async (options) => closing(await browser.newPage(options));
+
   async function open(options) {
     const [store, clock] = [new MemoryKeyStore(), fakeClock()];
     const registry = new BreakerRegistry({ defaults: { failureThreshold: 2, clock } });
     const app = await listen(express().use(helmet(), adminRoutes({ registry, store, header: 'X-Token' })));
     const { key, record } = await issueKey(store, { name: 'ops', companyId: 'acme', permissions: ['gatepack:admin'] });
     const [pay, hostile] = ['pay', HOSTILE].map((name) => registry.getOrCreate(name));
-    const page = await closing(await launchBrowser()).newPage(options);
+    const page = await newPage(options);
     const problems = [];
     page.on('pageerror', (error) => problems.push(error));
     page.on('console', (message) => /Security Policy|Trusted/.test(message.text()) && problems.push(message.text()));
@@ -106,7 +115,7 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
     const { key } = await issueKey(store, { name: 'ops', companyId: HOSTILE, permissions: ['gatepack:admin'] });
     const statusWith = async (secret, path = '/') => (await app.get(path, { 'x-api-key': secret })).status;
     await statusWith(key);
-    const page = await closing(await launchBrowser()).newPage({ viewport: { width: 390, height: 800 } });
+    const page = await newPage({ viewport: { width: 390, height: 800 } });
     page.on('dialog', (dialog) => dialog.accept());
     const unlock = async (path) => {
       await page.goto(app.url + path);
