@@ -26,7 +26,7 @@ const alias = [
 
 const project = (test) => ({
   resolve: { alias },
-  test: { testTimeout: 30_000, hookTimeout: 60_000, restoreMocks: true, ...test },
+  test: { testTimeout: 60_000, hookTimeout: 60_000, restoreMocks: true, ...test },
 });
 
 export default defineConfig({

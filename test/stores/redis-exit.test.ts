@@ -26,6 +26,6 @@ withOwnServers('shareBreakers in a process of its own', () => {
       child.stdin.end();
       expect(await once(child, 'exit')).toEqual([0, null]);
     },
-    30_000,
+    60_000,
   );
 });

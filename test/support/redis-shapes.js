@@ -16,7 +16,8 @@ function ioShapes(name, { Redis, Cluster }) {
   const common = { lazyConnect: true, retryStrategy: () => 50 };
   return {
     [`${name} single`]: (port, options) => ready(new Redis({ host, port, ...common, ...options })),
-    [`${name} cluster`]: (port, options) => ready(new Cluster([{ host, port }], { lazyConnect: true, ...options })),
+    [`${name} cluster`]: (port, options) =>
+      ready(new Cluster([{ host, port }], { lazyConnect: true, slotsRefreshTimeout: 5000, ...options })),
     [`${name} sentinel`]: (port, options) =>
       ready(new Redis({ sentinels: [{ host, port }], name: 'main', ...common, ...options })),
   };
