@@ -2,10 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { definedOnly, optionError } from '../core/options.js';
 import { fallbackReasons } from '../resilience/breaker/fallback.js';
 import type { RetryBudget } from '../resilience/retry/budget.js';
-import { createAgent, type OwnAgent } from './agents.js';
 import { HttpCache } from './cache/http-cache.js';
-import { createTransport } from './exchange.js';
-import { mergeHeaders } from './headers.js';
 import { attemptLayer } from './layers/attempt.js';
 import { type AuthLayers, authLayers } from './layers/auth.js';
 import { breakerLayers } from './layers/breaker.js';
@@ -18,8 +15,11 @@ import { rateLimitLayer } from './layers/rate-limit.js';
 import { redirectLayer } from './layers/redirect.js';
 import { budgetOf, retryLayer } from './layers/retry.js';
 import type { AnyClientOptions } from './options.js';
-import type { AnyDispatcher } from './request.js';
-import { chain, type Layer, type Next } from './request.js';
+import { mergeHeaders } from './request/headers.js';
+import type { AnyDispatcher } from './request/request.js';
+import { chain, type Layer, type Next } from './request/request.js';
+import { createAgent, type OwnAgent } from './transport/agents.js';
+import { createTransport } from './transport/exchange.js';
 
 /** What holds state. A derived client shares each part with its parent, unless it is given that option anew. */
 export interface Parts {

@@ -6,19 +6,19 @@ import { Lifetime } from '../core/lifetime.js';
 import { checkOptions, checkValue, optionError, required, rule, secret } from '../core/options.js';
 import { type FallbackReason, fallbackReasons, reportCovered } from '../resilience/breaker/fallback.js';
 import { assemble, createParts, mergeOptions, type Parts } from './assemble.js';
-import { compressBody, encodeBody } from './body.js';
 import { attachRequest, timeoutError } from './errors.js';
-import type { FetchExtras } from './fetch.js';
-import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
+import type { FetchExtras } from './fetch/fetch.js';
 import { warnIfCredentialsTravel, withoutCredentials } from './inheritance.js';
 import { coversFailure, runFallback } from './layers/fallback.js';
 import { splitIdentity } from './layers/identity.js';
 import type { AnyClientOptions } from './options.js';
 import { CALL_RULES, type CallOptions } from './options.js';
-import type { ClientRequest, Next, Wire } from './request.js';
-import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response.js';
+import { compressBody, encodeBody } from './request/body.js';
+import { mergeHeaders, omitHeaders, privateHeaderTest } from './request/headers.js';
+import type { ClientRequest, Next, Wire } from './request/request.js';
+import { parseUrl, type Resolve, urlResolver } from './request/url.js';
+import { type ClientResponse, DEFAULT_LIMITS, type ReadLimits, whenFinished } from './response/response.js';
 import { runCall } from './run-call.js';
-import { parseUrl, type Resolve, urlResolver } from './url.js';
 
 /** The least time that a fallback has after a failed call. */
 const FALLBACK_MS = 30_000;

@@ -2,10 +2,10 @@ import { checkOptions, checkValue, definedOnly, is } from '../core/options.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import { type ClientCache, cacheControls } from './cache/controls.js';
 import { ClientCore } from './client-core.js';
-import { createFetch, type Fetch } from './fetch.js';
+import { createFetch, type Fetch } from './fetch/fetch.js';
 import type { AnyClientOptions, CallOptions, ClientOptions } from './options.js';
 import { CLIENT_RULES } from './options.js';
-import type { ClientResponse } from './response.js';
+import type { ClientResponse } from './response/response.js';
 
 type Method = <Data = unknown>(path: string | URL, options?: CallOptions<Data>) => Promise<ClientResponse<Data>>;
 

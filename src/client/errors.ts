@@ -1,7 +1,7 @@
 import { type ErrorInit, GatepackError, LimitError, TimeoutError } from '../core/errors.js';
 import { shorten } from '../core/text.js';
 import { markOutcome } from '../resilience/breaker/outcome.js';
-import type { SentRequest } from './sent-request.js';
+import type { SentRequest } from './request/sent-request.js';
 
 /** Adds the method, the URL and the number of attempts to a new error. */
 export function attachRequest<E extends GatepackError>(error: E, { method, url, call: { attempts } }: SentRequest): E {

@@ -22,6 +22,6 @@ export { type ClientRateLimitOptions, rateLimitLayer } from './layers/rate-limit
 export { redirectLayer } from './layers/redirect.js';
 export { type Attempt, type ClientRetryOptions, retryLayer } from './layers/retry.js';
 export type { CallOptions, ClientOptions } from './options.js';
-export type { ClientRequest, Layer, Next } from './request.js';
-export { type CacheStatus, ClientResponse, InvalidResponseError } from './response.js';
-export { HttpStatusError } from './status-error.js';
+export type { ClientRequest, Layer, Next } from './request/request.js';
+export { type CacheStatus, ClientResponse, InvalidResponseError } from './response/response.js';
+export { HttpStatusError } from './response/status-error.js';

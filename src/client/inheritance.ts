@@ -1,6 +1,6 @@
 import { warn } from '../core/report.js';
-import { mergeHeaders, omitHeaders, privateHeaderTest } from './headers.js';
 import type { AnyClientOptions } from './options.js';
+import { mergeHeaders, omitHeaders, privateHeaderTest } from './request/headers.js';
 
 /** A client's merged options, less its `auth` and the default headers that may be credentials. */
 export function withoutCredentials(options: AnyClientOptions): AnyClientOptions {

@@ -3,9 +3,7 @@ import { UNSAFE_INTEGERS, type UnsafeIntegers } from '../codec/json-hazards.js';
 import { is, type Rules, rule, secret } from '../core/options.js';
 import { FALLBACK_ON_RULE, type FallbackError, type FallbackReason } from '../resilience/breaker/fallback.js';
 import { SCHEMA_RULE, type Schema, type StandardSchema } from '../validation/schema.js';
-import type { BodyOptions } from './body.js';
 import type { CacheOptions } from './cache/options.js';
-import { HEADERS_RULE, type HeadersInput } from './headers.js';
 import type { ClientAuthOptions } from './layers/auth.js';
 import type { ClientBreaker } from './layers/breaker.js';
 import type { ClientConcurrency } from './layers/concurrency.js';
@@ -15,8 +13,10 @@ import type { ClientIdentityOptions } from './layers/identity.js';
 import type { Logger, LogOptions } from './layers/log.js';
 import type { ClientRateLimitOptions } from './layers/rate-limit.js';
 import type { ClientRetryOptions } from './layers/retry.js';
-import type { AnyDispatcher, CacheMode, Layer } from './request.js';
-import { type Query, URL_RULE } from './url.js';
+import type { BodyOptions } from './request/body.js';
+import { HEADERS_RULE, type HeadersInput } from './request/headers.js';
+import type { AnyDispatcher, CacheMode, Layer } from './request/request.js';
+import { type Query, URL_RULE } from './request/url.js';
 
 /** What a client sets for all its calls, and a call can set for itself. */
 interface SharedOptions {

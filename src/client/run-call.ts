@@ -2,13 +2,13 @@ import { noop } from '../core/async.js';
 import { steadyClock } from '../core/clock.js';
 import { events } from '../core/events.js';
 import { optionError } from '../core/options.js';
-import { releaseBody } from './body.js';
 import { kindOf } from './errors.js';
 import type { CallOptions } from './options.js';
-import { type ClientRequest, infoOf } from './request.js';
-import { ClientResponse, whenFinished } from './response.js';
-import { HttpStatusError } from './status-error.js';
-import { applySchema, schemaFor } from './typed-result.js';
+import { releaseBody } from './request/body.js';
+import { type ClientRequest, infoOf } from './request/request.js';
+import { ClientResponse, whenFinished } from './response/response.js';
+import { HttpStatusError } from './response/status-error.js';
+import { applySchema, schemaFor } from './response/typed-result.js';
 
 const CALL_ENDED = Object.assign(new Error('The call is over.'), { name: 'AbortError' });
 

@@ -1,5 +1,5 @@
 import { HookError } from './errors.js';
-import type { ClientRequest } from './request.js';
+import type { ClientRequest } from './request/request.js';
 
 /** Runs the user's code, so that what it throws cannot be taken for the downstream's failure. */
 export async function runHook<T>(request: ClientRequest, name: string, hook: () => T): Promise<Awaited<T>> {

@@ -1,6 +1,6 @@
 import { SetupError } from '../../core/errors.js';
 import type { CallOptions } from '../options.js';
-import type { ClientRequest } from '../request.js';
+import type { ClientRequest } from '../request/request.js';
 import type { HttpCache } from './http-cache.js';
 import { resourceOf } from './key.js';
 import type { CacheSize } from './stores/store.js';

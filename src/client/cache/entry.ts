@@ -1,5 +1,5 @@
 import { crc32 } from 'node:zlib';
-import type { ResponseHeaders } from '../response.js';
+import type { ResponseHeaders } from '../response/response.js';
 
 /** A response as the cache keeps it. Times are epoch milliseconds. */
 export interface Stored {

@@ -1,8 +1,8 @@
 import { Lifetime } from '../../core/lifetime.js';
 import { Lru } from '../../core/lru.js';
 import { timeoutError } from '../errors.js';
-import type { ClientRequest } from '../request.js';
-import { type ClientResponse, whenFinished } from '../response.js';
+import type { ClientRequest } from '../request/request.js';
+import { type ClientResponse, whenFinished } from '../response/response.js';
 import type { Stored } from './entry.js';
 import type { Key } from './key.js';
 

@@ -1,6 +1,6 @@
 import { parseHttpDate } from '../../core/http-date.js';
-import type { ClientRequest } from '../request.js';
-import type { ResponseHeaders } from '../response.js';
+import type { ClientRequest } from '../request/request.js';
+import type { ResponseHeaders } from '../response/response.js';
 import { type Directives, namesIn, parseAge, parseDirectives, parseSeconds } from './directives.js';
 import type { Stored } from './entry.js';
 import type { Policy } from './options.js';

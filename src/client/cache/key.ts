@@ -2,9 +2,9 @@ import { hash } from 'node:crypto';
 import { currentTenant } from '../../core/context.js';
 import { checkValue, is, required, secret } from '../../core/options.js';
 import { HookError } from '../errors.js';
-import type { ClientRequest } from '../request.js';
-import type { ResponseHeaders } from '../response.js';
-import type { SentRequest } from '../sent-request.js';
+import type { ClientRequest } from '../request/request.js';
+import type { SentRequest } from '../request/sent-request.js';
+import type { ResponseHeaders } from '../response/response.js';
 import { namesIn } from './directives.js';
 import type { CacheSettings, Policy } from './options.js';
 

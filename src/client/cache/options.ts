@@ -2,7 +2,7 @@ import { type Clock, wallClock } from '../../core/clock.js';
 import { checkOptions, definedOnly, is, type Rules, required, rule } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import { STATUSES_RULE } from '../layers/retry.js';
-import type { ClientRequest } from '../request.js';
+import type { ClientRequest } from '../request/request.js';
 import { MemoryCacheStore } from './stores/memory.js';
 import { CACHE_STORE_RULE, type CacheStore } from './stores/store.js';
 

@@ -1,9 +1,9 @@
 import { Readable } from 'node:stream';
 import { isOutage } from '../errors.js';
-import { omitHeaders } from '../headers.js';
-import { type ClientRequest, type Next, withHeaders } from '../request.js';
-import type { ClientResponse, ResponseHeaders } from '../response.js';
-import { readUpTo, tap } from '../streams.js';
+import { omitHeaders } from '../request/headers.js';
+import { type ClientRequest, type Next, withHeaders } from '../request/request.js';
+import type { ClientResponse, ResponseHeaders } from '../response/response.js';
+import { readUpTo, tap } from '../response/streams.js';
 import type { Stored } from './entry.js';
 import type { Fetched, Flight } from './flights.js';
 import { birthOf, keepUntil, mayStore } from './freshness.js';

@@ -2,7 +2,7 @@ import { andThen, type MaybePromise, withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { report } from '../../core/report.js';
-import type { ClientRequest } from '../request.js';
+import type { ClientRequest } from '../request/request.js';
 import { decodeEntry, encodeEntry, type Stored } from './entry.js';
 import type { Key } from './key.js';
 import type { CacheSettings } from './options.js';

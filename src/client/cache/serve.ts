@@ -1,7 +1,7 @@
 import { parseHttpDate } from '../../core/http-date.js';
-import { omitHeaders } from '../headers.js';
-import type { ClientRequest } from '../request.js';
-import { ClientResponse, type ResponseHeaders } from '../response.js';
+import { omitHeaders } from '../request/headers.js';
+import type { ClientRequest } from '../request/request.js';
+import { ClientResponse, type ResponseHeaders } from '../response/response.js';
 import { namesIn, parseDirectives } from './directives.js';
 import type { Stored } from './entry.js';
 

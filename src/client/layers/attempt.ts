@@ -3,8 +3,8 @@ import { SetupError } from '../../core/errors.js';
 import { type ClientCallInfo, events } from '../../core/events.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { attachRequest, kindOf, timeoutError } from '../errors.js';
-import { type ClientRequest, infoOf, type Layer, type Next, withHeaders } from '../request.js';
-import { type ClientResponse, whenFinished } from '../response.js';
+import { type ClientRequest, infoOf, type Layer, type Next, withHeaders } from '../request/request.js';
+import { type ClientResponse, whenFinished } from '../response/response.js';
 
 export interface AttemptSettings {
   readonly attemptTimeoutMs: number | undefined;

@@ -3,11 +3,11 @@ import type { Awaitable } from '../../core/async.js';
 import { type Clock, wallClock } from '../../core/clock.js';
 import { checkOptions, is, optionError, required, secret } from '../../core/options.js';
 import { TokenError } from '../errors.js';
-import { omitHeaders } from '../headers.js';
-import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request.js';
-import type { ClientResponse } from '../response.js';
+import { omitHeaders } from '../request/headers.js';
+import { type ClientRequest, isReplayable, type Layer, withHeaders } from '../request/request.js';
+import { encodeFields } from '../request/url.js';
+import type { ClientResponse } from '../response/response.js';
 import { runHook } from '../run-hook.js';
-import { encodeFields } from '../url.js';
 import { basicCredentials, clientCredentials, type OAuth2Options } from './oauth2.js';
 import { type FetchToken, TOKEN_RULE, type Token, TokenCache } from './token-cache.js';
 

@@ -5,11 +5,11 @@ import { BREAKER_RULES, type BreakerOptions } from '../../resilience/breaker/opt
 import { type CallEnding, isTimeout, outcomeOf } from '../../resilience/breaker/outcome.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { attachRequest, NetworkError, TokenError } from '../errors.js';
+import { isSdkTimeout } from '../fetch/sdk-timeout.js';
 import { outagePolicy } from '../outage-policy.js';
-import type { ClientRequest, Layer } from '../request.js';
-import { ClientResponse, InvalidResponseError } from '../response.js';
-import { isFromReusedSocket } from '../reused-sockets.js';
-import { isSdkTimeout } from '../sdk-timeout.js';
+import type { ClientRequest, Layer } from '../request/request.js';
+import { ClientResponse, InvalidResponseError } from '../response/response.js';
+import { isFromReusedSocket } from '../transport/reused-sockets.js';
 
 export interface ClientBreakerOptions extends Omit<BreakerOptions, 'name'> {
   /**

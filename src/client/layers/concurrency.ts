@@ -6,8 +6,8 @@ import {
   type Release,
 } from '../../resilience/limits/concurrency-limiter.js';
 import { rethrowWaitError } from '../errors.js';
-import type { Layer } from '../request.js';
-import { whenFinished } from '../response.js';
+import type { Layer } from '../request/request.js';
+import { whenFinished } from '../response/response.js';
 
 /** A limit, options (here `maxQueue` is 1000 by default), or a limiter to share. */
 export type ClientConcurrency = number | Omit<ConcurrencyLimiterOptions, 'maxPerTenant'> | ConcurrencyLimiter;

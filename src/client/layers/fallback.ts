@@ -4,8 +4,8 @@ import { checkValue, is, required, rule } from '../../core/options.js';
 import type { FallbackReason } from '../../resilience/breaker/fallback.js';
 import { isTimeout } from '../../resilience/breaker/outcome.js';
 import { NetworkError } from '../errors.js';
-import type { ClientRequest, Layer } from '../request.js';
-import { ClientResponse } from '../response.js';
+import type { ClientRequest, Layer } from '../request/request.js';
+import { ClientResponse } from '../response/response.js';
 import { runHook } from '../run-hook.js';
 import { countsAsFailure, remember } from './breaker.js';
 

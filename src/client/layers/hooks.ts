@@ -1,8 +1,8 @@
 import type { Awaitable } from '../../core/async.js';
 import { checkOptions, is } from '../../core/options.js';
-import { mergeHeaders, omitHeaders } from '../headers.js';
-import type { ClientRequest, Layer } from '../request.js';
-import { ClientResponse } from '../response.js';
+import { mergeHeaders, omitHeaders } from '../request/headers.js';
+import type { ClientRequest, Layer } from '../request/request.js';
+import { ClientResponse } from '../response/response.js';
 import { runHook } from '../run-hook.js';
 import type { BeforeRetry } from './retry.js';
 

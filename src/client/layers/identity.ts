@@ -2,8 +2,8 @@ import { hostname } from 'node:os';
 import { currentDeadline, currentRequestId } from '../../core/context.js';
 import { checkOptions, is, type Rules } from '../../core/options.js';
 import { HookError } from '../errors.js';
-import { checkHeader } from '../headers.js';
-import type { Layer } from '../request.js';
+import { checkHeader } from '../request/headers.js';
+import type { Layer } from '../request/request.js';
 
 export interface IdentityOptions {
   /** @default 'gatepack' */

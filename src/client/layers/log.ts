@@ -3,8 +3,8 @@ import { contextStorage } from '../../core/context.js';
 import { checkOptions, is } from '../../core/options.js';
 import { callSafely } from '../../core/report.js';
 import { kindOf } from '../errors.js';
-import type { ClientRequest, Layer } from '../request.js';
-import type { ClientResponse } from '../response.js';
+import type { ClientRequest, Layer } from '../request/request.js';
+import type { ClientResponse } from '../response/response.js';
 import { Redactor } from './redact.js';
 
 /** pino, bunyan, `console`, or anything else that takes fields and then a message. */

@@ -1,9 +1,9 @@
 import { noop } from '../../core/async.js';
 import { checkOptions, is, required, secret } from '../../core/options.js';
-import { type ClientRequest, chain } from '../request.js';
-import { InvalidResponseError } from '../response.js';
-import { HttpStatusError } from '../status-error.js';
-import { encodeFields, parseUrl, URL_RULE } from '../url.js';
+import { type ClientRequest, chain } from '../request/request.js';
+import { encodeFields, parseUrl, URL_RULE } from '../request/url.js';
+import { InvalidResponseError } from '../response/response.js';
+import { HttpStatusError } from '../response/status-error.js';
 import { attemptLayer } from './attempt.js';
 import { breakerLayer } from './breaker.js';
 import { retryLayer } from './retry.js';

@@ -1,8 +1,8 @@
 import { checkOptions, is, required } from '../../core/options.js';
 import { Pacer } from '../../resilience/limits/pacer.js';
 import { rethrowWaitError } from '../errors.js';
-import type { Layer } from '../request.js';
-import type { ClientResponse } from '../response.js';
+import type { Layer } from '../request/request.js';
+import type { ClientResponse } from '../response/response.js';
 
 export interface ClientRateLimitOptions {
   /** Attempts in each window. */

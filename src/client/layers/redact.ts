@@ -1,5 +1,5 @@
 import { shorten } from '../../core/text.js';
-import { SECRET_NAME } from '../headers.js';
+import { SECRET_NAME } from '../request/headers.js';
 
 const HIDDEN = '[redacted]';
 /** Our own keys, and JWTs, wherever they stand. */

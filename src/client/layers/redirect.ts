@@ -1,9 +1,9 @@
 import { checkOptions, is } from '../../core/options.js';
-import { omitHeaders } from '../headers.js';
-import { type ClientRequest, isReplayable, type Layer, type Next } from '../request.js';
-import type { ClientResponse } from '../response.js';
-import { InvalidResponseError } from '../response.js';
-import { parseUrl } from '../url.js';
+import { omitHeaders } from '../request/headers.js';
+import { type ClientRequest, isReplayable, type Layer, type Next } from '../request/request.js';
+import { parseUrl } from '../request/url.js';
+import type { ClientResponse } from '../response/response.js';
+import { InvalidResponseError } from '../response/response.js';
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 

@@ -7,11 +7,11 @@ import { checkOptions, is, optionError, type Rules } from '../../core/options.js
 import { RetryBudget, type RetryBudgetOptions } from '../../resilience/retry/budget.js';
 import { SCHEDULE_RULES, type ScheduleOptions, waitAfter } from '../../resilience/retry/retry.js';
 import { hideResponse, isOutage, NetworkError } from '../errors.js';
-import { neverSent } from '../exchange.js';
-import { type ClientRequest, infoOf, isReplayable, type Layer, type Next, withHeaders } from '../request.js';
-import { ClientResponse } from '../response.js';
+import { type ClientRequest, infoOf, isReplayable, type Layer, type Next, withHeaders } from '../request/request.js';
+import { ClientResponse } from '../response/response.js';
+import { readUpTo } from '../response/streams.js';
 import { runHook } from '../run-hook.js';
-import { readUpTo } from '../streams.js';
+import { neverSent } from '../transport/exchange.js';
 
 /** An attempt that has ended, with a response or an error. */
 export interface Attempt {

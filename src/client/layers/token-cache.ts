@@ -3,7 +3,7 @@ import type { Clock } from '../../core/clock.js';
 import { Lifetime } from '../../core/lifetime.js';
 import { checkValue, is, required, secret } from '../../core/options.js';
 import { timeoutError } from '../errors.js';
-import type { ClientRequest } from '../request.js';
+import type { ClientRequest } from '../request/request.js';
 
 /** A token, with its expiry if that is known. */
 export type Token = string | { token: string; expiresAt?: Date | undefined; expiresInMs?: number | undefined };

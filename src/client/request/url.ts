@@ -1,6 +1,6 @@
 import { types } from 'node:util';
-import { is, optionError } from '../core/options.js';
-import { quote } from '../core/text.js';
+import { is, optionError } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { pairsOf } from './values.js';
 
 type QueryScalar = string | number | boolean | bigint | Date | null | undefined;

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { Stream } from 'node:stream';
-import { toPointer } from '../codec/place.js';
-import { optionError } from '../core/options.js';
-import { quote } from '../core/text.js';
+import { toPointer } from '../../codec/place.js';
+import { optionError } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { tagOf } from './values.js';
 
 /** Writes a value as JSON, a bigint as its digits. What `JSON.stringify` would quietly turn into `{}` or `null` is refused. */

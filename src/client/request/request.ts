@@ -1,6 +1,6 @@
-import type { ClientCallInfo } from '../core/events.js';
-import type { Lifetime } from '../core/lifetime.js';
-import type { ClientResponse, ReadLimits } from './response.js';
+import type { ClientCallInfo } from '../../core/events.js';
+import type { Lifetime } from '../../core/lifetime.js';
+import type { ClientResponse, ReadLimits } from '../response/response.js';
 import type { SentRequest } from './sent-request.js';
 
 /** A body that is read as it is sent. */

@@ -1,4 +1,4 @@
-import { startTimer } from '../core/async.js';
+import { startTimer } from '../../core/async.js';
 
 /** Notices a body that has stalled. Time in which the reader holds the sender back has a limit of its own. */
 export class IdleWatch {

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
-import { is, isObject, optionError, rule } from '../core/options.js';
-import { quote } from '../core/text.js';
+import { is, isObject, optionError, rule } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { pairsOf } from './values.js';
 
 /** `undefined` or `null` takes a default header away. */

@@ -1,6 +1,6 @@
 import type { Dispatcher } from 'undici';
-import { parseCodings, zstd } from '../codec/content-coding.js';
-import type { AnyDispatcher } from './request.js';
+import { parseCodings, zstd } from '../../codec/content-coding.js';
+import type { AnyDispatcher } from '../request/request.js';
 
 type Handler = Required<
   Pick<

@@ -1,5 +1,5 @@
 import { finished, Readable } from 'node:stream';
-import { noop, startTimer } from '../core/async.js';
+import { noop, startTimer } from '../../core/async.js';
 
 /** Stops once more than `maxBytes` have come, or after `waitMs`, and leaves the rest on the stream. */
 export function readUpTo(

@@ -1,9 +1,9 @@
-import { retryHeaders } from '../core/errors.js';
-import { parseRetryAfter } from '../core/http-date.js';
-import { markOutcome } from '../resilience/breaker/outcome.js';
-import { DownstreamError, hideResponse } from './errors.js';
+import { retryHeaders } from '../../core/errors.js';
+import { parseRetryAfter } from '../../core/http-date.js';
+import { markOutcome } from '../../resilience/breaker/outcome.js';
+import { DownstreamError, hideResponse } from '../errors.js';
+import type { SentRequest } from '../request/sent-request.js';
 import type { ClientResponse } from './response.js';
-import type { SentRequest } from './sent-request.js';
 
 const OUR_STATUS: Record<number, number> = { 408: 504, 429: 503, 503: 503, 504: 504 };
 

@@ -1,7 +1,7 @@
 import { Readable } from 'node:stream';
-import { ResponseTooLargeError } from './errors.js';
-import type { ClientRequest } from './request.js';
-import type { ClientResponse } from './response.js';
+import { ResponseTooLargeError } from '../errors.js';
+import type { ClientRequest } from '../request/request.js';
+import type { ClientResponse } from '../response/response.js';
 
 const NO_BODY = new Set([204, 205, 304]);
 

@@ -1,13 +1,13 @@
 import { Readable } from 'node:stream';
-import { decodeText, decodeTextLossy } from '../codec/charset.js';
-import { parseJson } from '../codec/json.js';
-import type { JsonLimits } from '../codec/json-hazards.js';
-import { parseMediaType } from '../codec/media-type.js';
-import { InputError, type SchemaFault } from '../core/errors.js';
-import { quote } from '../core/text.js';
-import { DownstreamError, hideResponse, ResponseTooLargeError } from './errors.js';
-import { type HeadersInput, mergeHeaders } from './headers.js';
-import type { SentRequest } from './sent-request.js';
+import { decodeText, decodeTextLossy } from '../../codec/charset.js';
+import { parseJson } from '../../codec/json.js';
+import type { JsonLimits } from '../../codec/json-hazards.js';
+import { parseMediaType } from '../../codec/media-type.js';
+import { InputError, type SchemaFault } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
+import { DownstreamError, hideResponse, ResponseTooLargeError } from '../errors.js';
+import { type HeadersInput, mergeHeaders } from '../request/headers.js';
+import type { SentRequest } from '../request/sent-request.js';
 import { readUpTo } from './streams.js';
 
 /** Names are in lower case. A repeated header is joined with commas, but for `set-cookie`. */

@@ -1,11 +1,11 @@
 import { pipeline, type Readable, type Transform } from 'node:stream';
 import { createBrotliDecompress, createGunzip, createInflate, createInflateRaw } from 'node:zlib';
-import { type AnyCoding, hasZlibWrapper, zstd } from '../codec/content-coding.js';
-import { noop } from '../core/async.js';
-import { GatepackError } from '../core/errors.js';
-import type { ClientRequest } from './request.js';
-import { InvalidResponseError } from './response.js';
-import { relay } from './streams.js';
+import { type AnyCoding, hasZlibWrapper, zstd } from '../../codec/content-coding.js';
+import { noop } from '../../core/async.js';
+import { GatepackError } from '../../core/errors.js';
+import type { ClientRequest } from '../request/request.js';
+import { InvalidResponseError } from '../response/response.js';
+import { relay } from '../response/streams.js';
 
 export function undecodable(request: ClientRequest, cause: unknown): InvalidResponseError {
   return new InvalidResponseError(

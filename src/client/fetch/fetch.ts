@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
-import { noop } from '../core/async.js';
-import { CircuitOpenError, LimitError } from '../core/errors.js';
+import { noop } from '../../core/async.js';
+import { CircuitOpenError, LimitError } from '../../core/errors.js';
+import type { CallOptions } from '../options.js';
+import { isFormData } from '../request/form-data.js';
+import type { AnyDispatcher, CacheMode } from '../request/request.js';
+import type { Resolve } from '../request/url.js';
+import type { ClientResponse } from '../response/response.js';
+import { InvalidResponseError } from '../response/response.js';
 import { toResponse } from './fetch-response.js';
-import { isFormData } from './form-data.js';
-import type { CallOptions } from './options.js';
-import type { AnyDispatcher, CacheMode } from './request.js';
-import type { ClientResponse } from './response.js';
-import { InvalidResponseError } from './response.js';
-import type { Resolve } from './url.js';
 
 /** Node's own `RequestInit` lacks `cache`, though its `Request` takes it. */
 export type FetchInit = RequestInit & { cache?: CacheMode | undefined };

@@ -1,9 +1,9 @@
-import { Lru } from '../core/lru.js';
-import { printable } from '../core/text.js';
-import { compileSchema } from '../validation/compile-schema.js';
-import { isStandard, MAX_FAULTS, type Schema, type SchemaCheck, standardCheck } from '../validation/schema.js';
-import type { CallOptions } from './options.js';
-import type { ClientRequest } from './request.js';
+import { Lru } from '../../core/lru.js';
+import { printable } from '../../core/text.js';
+import { compileSchema } from '../../validation/compile-schema.js';
+import { isStandard, MAX_FAULTS, type Schema, type SchemaCheck, standardCheck } from '../../validation/schema.js';
+import type { CallOptions } from '../options.js';
+import type { ClientRequest } from '../request/request.js';
 import type { ClientResponse } from './response.js';
 import { InvalidResponseError } from './response.js';
 

@@ -1,22 +1,22 @@
 import { isUtf8 } from 'node:buffer';
 import { Readable } from 'node:stream';
 import type { Dispatcher } from 'undici';
-import { type AnyCoding, decompress, parseCodings, zstd } from '../codec/content-coding.js';
-import { noop } from '../core/async.js';
-import { optionError } from '../core/options.js';
-import { markOutcome } from '../resilience/breaker/outcome.js';
-import { decodeStream, needsZstd, undecodable } from './decode-stream.js';
-import { attachRequest, HookError, NetworkError, ResponseTooLargeError, timeoutError } from './errors.js';
-import { fetchDispatcher, neverConnected } from './fetch-transport.js';
-import { IdleWatch } from './idle-watch.js';
-import type { AnyDispatcher, ClientRequest, Next, StreamedBody } from './request.js';
+import { type AnyCoding, decompress, parseCodings, zstd } from '../../codec/content-coding.js';
+import { noop } from '../../core/async.js';
+import { optionError } from '../../core/options.js';
+import { markOutcome } from '../../resilience/breaker/outcome.js';
+import { attachRequest, HookError, NetworkError, ResponseTooLargeError, timeoutError } from '../errors.js';
+import type { AnyDispatcher, ClientRequest, Next, StreamedBody } from '../request/request.js';
 import {
   ClientResponse,
   type Internals,
   InvalidResponseError,
   type ReadLimits,
   type ResponseHeaders,
-} from './response.js';
+} from '../response/response.js';
+import { decodeStream, needsZstd, undecodable } from './decode-stream.js';
+import { fetchDispatcher, neverConnected } from './fetch-transport.js';
+import { IdleWatch } from './idle-watch.js';
 import { isFromReusedSocket, watchSockets } from './reused-sockets.js';
 
 type Controller = Dispatcher.DispatchController;

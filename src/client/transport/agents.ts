@@ -2,8 +2,8 @@
 import Agent from 'undici/lib/dispatcher/agent.js';
 import EnvHttpProxyAgent from 'undici/lib/dispatcher/env-http-proxy-agent.js';
 import ProxyAgent from 'undici/lib/dispatcher/proxy-agent.js';
-import { optionError } from '../core/options.js';
-import type { AnyDispatcher } from './request.js';
+import { optionError } from '../../core/options.js';
+import type { AnyDispatcher } from '../request/request.js';
 
 /** A pool of connections that a client has made, and so must close. */
 export interface OwnAgent extends AnyDispatcher {
