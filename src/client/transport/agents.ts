@@ -1,6 +1,10 @@
-// Not undici's index, which installs a global dispatcher that breaks Node 20's own fetch.
+// Not undici's index, which installs a global dispatcher that breaks Node 20's own fetch and cannot be removed.
+// These files are private, so package.json names one exact version of undici.
+import type { Dispatcher } from 'undici';
+import connect from 'undici/lib/api/api-connect.js';
 import Agent from 'undici/lib/dispatcher/agent.js';
 import EnvHttpProxyAgent from 'undici/lib/dispatcher/env-http-proxy-agent.js';
+import Pool from 'undici/lib/dispatcher/pool.js';
 import ProxyAgent from 'undici/lib/dispatcher/proxy-agent.js';
 import { optionError } from '../../core/options.js';
 import type { AnyDispatcher } from '../request/request.js';
@@ -11,8 +15,12 @@ export interface OwnAgent extends AnyDispatcher {
   destroy(): Promise<void>;
 }
 
-/** Plain http is sent to a proxy as it is, as curl does: many proxies allow a tunnel to port 443 only. */
-const SETTINGS = { proxyTunnel: false };
+const SETTINGS = {
+  // Plain http is sent to a proxy as it is, as curl does: many proxies allow a tunnel to port 443 only.
+  proxyTunnel: false,
+  // A tunnel is opened with `connect`, a method that only undici's index gives to its pools.
+  clientFactory: (proxy: URL, options: object): Dispatcher => Object.assign(new Pool(proxy, options), { connect }),
+};
 
 export function createAgent(proxy: string | URL | false | undefined): OwnAgent {
   if (!proxy) return new Agent();
