@@ -89,7 +89,7 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
   async function deservesRetry(last: Attempt): Promise<boolean> {
     if (!isSafeToResend(last)) return false;
     const chosen = shouldRetry && (await runHook(last.request, 'shouldRetry', () => shouldRetry(last)));
-    return chosen ?? (last.response === undefined || isTransient(last.response.status));
+    return chosen ?? (last.response === undefined ? mayPass(last.error) : isTransient(last.response.status));
   }
 
   function nextWait({ request, attempt, response }: Attempt): number | undefined {
@@ -150,6 +150,11 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
       (error) => retryUntilDone(failedAttempt(request, 1, error), next),
     );
   };
+}
+
+/** A proxy would refuse the same password again, and may lock the account for it. */
+function mayPass(error: unknown): boolean {
+  return !(error instanceof NetworkError && error.kind === 'proxy_auth');
 }
 
 function resultOf({ response, error }: Attempt): ClientResponse {

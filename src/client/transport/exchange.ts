@@ -17,6 +17,7 @@ import {
 import { decodeStream, needsZstd, undecodable } from './decode-stream.js';
 import { fetchDispatcher, neverConnected } from './fetch-transport.js';
 import { IdleWatch } from './idle-watch.js';
+import { isRefusedTunnel, needsProxyAuth } from './proxy-errors.js';
 import { isFromReusedSocket, watchSockets } from './reused-sockets.js';
 
 type Controller = Dispatcher.DispatchController;
@@ -166,6 +167,11 @@ class Exchange implements Dispatcher.DispatchHandler {
     if (this.#status === 304 || this.#status === 204) {
       // undici waits for the body of a Content-Length, though these have none. Their head is the whole answer.
       this.onResponseEnd();
+    } else if (needsProxyAuth(error)) {
+      const cause = Object.assign(new Error(error.message), { code: 'ERR_PROXY_AUTH' });
+      this.#fail(new NetworkError(request, cause, false));
+    } else if (isRefusedTunnel(error)) {
+      this.#fail(new NetworkError(request, error, false));
     } else if (/^UND_ERR_(?:INVALID_ARG|NOT_SUPPORTED|REQ_CONTENT_LENGTH_MISMATCH)$/.test(error.code ?? '')) {
       this.#fail(attachRequest(optionError('The client', `the request cannot be sent: ${error.message}.`), request));
     } else if (error.name === 'HTTPParserError' && !/EOF state/.test(error.message)) {

@@ -1,6 +1,7 @@
 import type { Dispatcher } from 'undici';
 import { parseCodings, zstd } from '../../codec/content-coding.js';
 import type { AnyDispatcher } from '../request/request.js';
+import { isRefusedTunnel } from './proxy-errors.js';
 
 type Handler = Required<
   Pick<
@@ -117,6 +118,9 @@ function headersOf(response: Response): Record<string, string | string[]> {
 function causeOf(error: Error): Error {
   const { cause } = Object(error) as Error;
   if (Object(cause) === cause) {
+    // fetch takes a refused tunnel for a cancellation, and wraps it once more.
+    const inner: Error = Object((cause as Error).cause);
+    if (isRefusedTunnel(inner)) return inner;
     if (BEFORE_CONNECTING.test((cause as NodeJS.ErrnoException).code ?? '')) neverConnected.add(cause as Error);
     return cause as Error;
   }
