@@ -1,10 +1,17 @@
 import { StoreError } from '../../core/errors.js';
 import { checkValue, is, type Rules } from '../../core/options.js';
-import { report } from '../../core/report.js';
+import { type ErrorListener, report } from '../../core/report.js';
 import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
 import { migrate, nameOf, type PostgresTables, SCHEMA_NAME_RULE } from './migrations.js';
-import { DEFAULT_QUERY_TIMEOUT_MS, POOL_RULE, type PostgresPool, transact, withConnection } from './pool.js';
+import {
+  DEFAULT_QUERY_TIMEOUT_MS,
+  POOL_RULE,
+  type PostgresPool,
+  type Queryable,
+  transact,
+  withConnection,
+} from './pool.js';
 
 export interface PostgresOptions extends TableOptions {
   /** The schema for the tables, created if need be. By default the connection's search path decides. */
@@ -24,40 +31,52 @@ export const POSTGRES_RULES: Rules<PostgresOptions> = {
 
 const SERIALIZATION_FAILURE = '40001';
 
-/** The use of the app's pool by a store whose every step is one statement. */
+type ConnectionOptions = PostgresOptions & { onError?: ErrorListener | undefined };
+
+/** One store's use of the app's pool, whose tables are up to date. */
 export class PostgresConnection {
   readonly #pool: PostgresPool;
-  readonly #options: PostgresOptions;
+  readonly #options: ConnectionOptions;
+  readonly #timeoutMs: number;
   readonly #pruner = new Pruner();
 
   static async open(
     owner: string,
     pool: PostgresPool,
     tables: PostgresTables,
-    options: PostgresOptions,
+    options: ConnectionOptions,
   ): Promise<PostgresConnection> {
     checkValue(owner, 'pool', pool, POOL_RULE);
     await migrate(pool, tables, options, options.migrate ?? true);
     return new PostgresConnection(pool, options);
   }
 
-  private constructor(pool: PostgresPool, options: PostgresOptions) {
+  private constructor(pool: PostgresPool, options: ConnectionOptions) {
     this.#pool = pool;
     this.#options = options;
-    pool.on('error', reportIdleFailure);
+    this.#timeoutMs = options.queryTimeoutMs ?? DEFAULT_QUERY_TIMEOUT_MS;
+    pool.on('error', this.#reportIdleFailure);
   }
 
   nameOf(object: string): string {
     return nameOf(object, this.#options);
   }
 
+  /** Lends `work` a connection. The promise can be cancelled, which destroys that connection. */
+  use<T>(work: (client: Queryable) => Promise<T>): Promise<T> {
+    return withConnection(this.#pool, this.#timeoutMs, work);
+  }
+
+  transact<T>(work: (client: Queryable) => Promise<T>): Promise<T> {
+    return transact(this.#pool, this.#timeoutMs, work);
+  }
+
   /** Runs a statement whose one column is JSON as text, which the type parsers that an app sets on pg leave alone. */
   async query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
-    const { queryTimeoutMs = DEFAULT_QUERY_TIMEOUT_MS } = this.#options;
-    const runWith = (lend: typeof transact) => lend(this.#pool, queryTimeoutMs, (client) => client.query(sql, values));
+    const run = (client: Queryable) => client.query(sql, values);
     // Only a server whose default isolation is stricter than usual fails so. A transaction of our own sets the usual one.
-    const { rows } = await runWith(withConnection).catch((error) =>
-      error?.code === SERIALIZATION_FAILURE ? runWith(transact) : Promise.reject(error),
+    const { rows } = await this.use(run).catch((error) =>
+      error?.code === SERIALIZATION_FAILURE ? this.transact(run) : Promise.reject(error),
     );
     return rows.map((row) => JSON.parse(Object.values(row as object)[0]));
   }
@@ -74,11 +93,11 @@ export class PostgresConnection {
 
   async close(): Promise<void> {
     await this.#pruner.close();
-    this.#pool.off('error', reportIdleFailure);
+    this.#pool.off('error', this.#reportIdleFailure);
   }
-}
 
-// A pool with no listener ends the process when the server restarts.
-function reportIdleFailure(cause: Error): void {
-  report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause));
+  // A pool with no listener ends the process when the server restarts.
+  readonly #reportIdleFailure = (cause: Error): void => {
+    report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause), this.#options.onError);
+  };
 }

@@ -9,22 +9,13 @@ import {
   WATCH,
 } from '../../auth/keys/store.js';
 import { withTimeout } from '../../core/async.js';
-import { StoreError } from '../../core/errors.js';
-import { checkOptions, checkValue, is } from '../../core/options.js';
-import { report } from '../../core/report.js';
+import { checkOptions, is } from '../../core/options.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
-import { POSTGRES_RULES, type PostgresOptions } from './connection.js';
+import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { Listener } from './listener.js';
-import { KEY_TABLES, type MigrationSqlOptions, migrate, migrationSql, nameOf } from './migrations.js';
-import {
-  DEFAULT_QUERY_TIMEOUT_MS,
-  POOL_RULE,
-  type PostgresPool,
-  type Queryable,
-  transact,
-  withConnection,
-} from './pool.js';
+import { KEY_TABLES, type MigrationSqlOptions, migrationSql } from './migrations.js';
+import type { PostgresPool, Queryable } from './pool.js';
 
 export interface PostgresKeyStoreOptions extends SqlStoreOptions, PostgresOptions {
   /**
@@ -43,23 +34,22 @@ const UNIQUE_VIOLATION = '23505';
  * @example const store = new CachedKeyStore(await PostgresKeyStore.open(pool));
  */
 export class PostgresKeyStore extends BaseKeyStore {
+  readonly #database: PostgresConnection;
   readonly #pool: PostgresPool;
   readonly #options: PostgresKeyStoreOptions;
   readonly #table: string;
-  readonly #timeoutMs: number;
   readonly #lastUsed: LastUsed;
   #listener: Listener | undefined;
 
   /** Uses your pool, which stays yours to end. */
   static async open(pool: PostgresPool, options: PostgresKeyStoreOptions = {}): Promise<PostgresKeyStore> {
-    checkValue('PostgresKeyStore.open', 'pool', pool, POOL_RULE);
     checkOptions('PostgresKeyStore.open', options, {
       ...SQL_RULES,
       ...POSTGRES_RULES,
       listen: is.boolean,
     });
-    await migrate(pool, KEY_TABLES, options, options.migrate ?? true);
-    return new PostgresKeyStore(pool, options);
+    const database = await PostgresConnection.open('PostgresKeyStore.open', pool, KEY_TABLES, options);
+    return new PostgresKeyStore(database, pool, options);
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
@@ -67,19 +57,18 @@ export class PostgresKeyStore extends BaseKeyStore {
     return migrationSql(KEY_TABLES, options);
   }
 
-  private constructor(pool: PostgresPool, options: PostgresKeyStoreOptions) {
+  private constructor(database: PostgresConnection, pool: PostgresPool, options: PostgresKeyStoreOptions) {
     super();
+    this.#database = database;
     this.#pool = pool;
     this.#options = options;
-    this.#timeoutMs = options.queryTimeoutMs ?? DEFAULT_QUERY_TIMEOUT_MS;
-    this.#table = nameOf('keys', options);
+    this.#table = database.nameOf('keys');
     this.#lastUsed = new LastUsed((times) => this.#writeUse(times), options);
-    pool.on('error', this.#idleConnectionFailed);
   }
 
   // Not an async function, which would hide from its caller that the promise can be cancelled.
   findByHash(hash: string): Promise<KeyRecord | undefined> {
-    return this.#use(async (client) => (await this.#records(client, 'WHERE hash = $1', [hash]))[0]);
+    return this.#database.use(async (client) => (await this.#records(client, 'WHERE hash = $1', [hash]))[0]);
   }
 
   markUsed(id: string): void {
@@ -90,7 +79,7 @@ export class PostgresKeyStore extends BaseKeyStore {
   async close(): Promise<void> {
     for (const watcher of this.watchers) watcher.lost();
     await Promise.all([this.#lastUsed.close(), this.#listener?.close()]);
-    this.#pool.off('error', this.#idleConnectionFailed);
+    await this.#database.close();
   }
 
   override [WATCH](watcher: KeyWatcher): KeyWatch {
@@ -102,19 +91,19 @@ export class PostgresKeyStore extends BaseKeyStore {
   }
 
   protected read(id: string): Promise<KeyRecord | undefined> {
-    return this.#use(async (client) => (await this.#records(client, 'WHERE id = $1', [id]))[0]);
+    return this.#database.use(async (client) => (await this.#records(client, 'WHERE id = $1', [id]))[0]);
   }
 
   protected select(query: KeyQuery & { limit: number }): Promise<KeyRecord[]> {
-    return this.#use((client) => this.#records(client, ...pageClause(query, (position) => `$${position}`)));
+    return this.#database.use((client) => this.#records(client, ...pageClause(query, (position) => `$${position}`)));
   }
 
   protected insert(records: readonly KeyRecord[]): Promise<void> {
-    return transact(this.#pool, this.#timeoutMs, (client) => this.#add(client, records));
+    return this.#database.transact((client) => this.#add(client, records));
   }
 
   protected modify(id: string, revise: (current: KeyRecord) => Revision): Promise<Revision | undefined> {
-    return transact(this.#pool, this.#timeoutMs, async (client): Promise<Revision | undefined> => {
+    return this.#database.transact(async (client): Promise<Revision | undefined> => {
       const [current] = await this.#records(client, 'WHERE id = $1 FOR UPDATE', [id]);
       if (current === undefined) return undefined;
       const [revised, added] = revise(current);
@@ -131,14 +120,10 @@ export class PostgresKeyStore extends BaseKeyStore {
   }
 
   protected async remove(id: string): Promise<string | undefined> {
-    const { rows } = await this.#use((client) =>
+    const { rows } = await this.#database.use((client) =>
       client.query(`DELETE FROM ${this.#table} WHERE id = $1 RETURNING hash`, [id]),
     );
     return (rows[0] as { hash: string } | undefined)?.hash;
-  }
-
-  #use<T>(work: (client: Queryable) => Promise<T>): Promise<T> {
-    return withConnection(this.#pool, this.#timeoutMs, work);
   }
 
   async #add(client: Queryable, records: readonly KeyRecord[]): Promise<void> {
@@ -161,7 +146,7 @@ export class PostgresKeyStore extends BaseKeyStore {
       FROM unnest($1::text[], $2::timestamptz[]) AS used (id, at) JOIN locked ON locked.id = used.id WHERE k.id = locked.id`;
     const values = [[...times.keys()], Array.from(times.values(), (time) => new Date(time).toISOString())];
     return withTimeout(
-      this.#use((client) => client.query(sql, values)),
+      this.#database.use((client) => client.query(sql, values)),
       5000,
       'The write',
     );
@@ -175,9 +160,4 @@ export class PostgresKeyStore extends BaseKeyStore {
     );
     return (rows as { json: string }[]).map(({ json }) => toRecord(JSON.parse(json)));
   }
-
-  // A pool with no listener ends the process when the server restarts.
-  readonly #idleConnectionFailed = (cause: Error): void => {
-    report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause), this.#options.onError);
-  };
 }
