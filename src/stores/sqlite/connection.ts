@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import { StoreError } from '../../core/errors.js';
 import { checkValue, is, required } from '../../core/options.js';
 import { quote } from '../../core/text.js';
+import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { DEFAULT_TABLE_PREFIX, type TableOptions } from '../sql.js';
 import {
   type Handle,
@@ -24,6 +25,7 @@ export class SqliteConnection {
   readonly #prefix: string;
   readonly #kind: string;
   readonly #statements = new Map<string, SqliteStatement>();
+  readonly #pruner = new Pruner();
   #closed = false;
 
   static async open(
@@ -71,8 +73,21 @@ export class SqliteConnection {
     return statement;
   }
 
+  /** From time to time, removes the rows of each table whose time in `column` is `upTo` or earlier. */
+  pruneSoon(...expiries: { table: string; column: string; upTo: number }[]): void {
+    this.#pruner.afterWrite(() =>
+      this.transact(() => {
+        for (const { table, column, upTo } of expiries) {
+          const old = `SELECT rowid FROM ${table} WHERE ${column} <= ? LIMIT ${PRUNE_ROWS}`;
+          this.statement(`DELETE FROM ${table} WHERE rowid IN (${old})`).run(upTo);
+        }
+      }),
+    );
+  }
+
   /** Closes the file if it was opened here. */
-  close(): void {
+  async close(): Promise<void> {
+    await this.#pruner.close();
     if (this.#closed) return;
     this.#closed = true;
     this.#statements.clear();

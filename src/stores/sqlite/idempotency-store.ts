@@ -1,6 +1,5 @@
 import { checkOptions } from '../../core/options.js';
 import { blocks, type IdempotencyRecord, type IdempotencyStore } from '../../resilience/idempotency/store.js';
-import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
 import { SqliteConnection } from './connection.js';
 import type { SqliteDatabase } from './driver.js';
@@ -31,7 +30,6 @@ type Row = { owner: string; fingerprint: string; answer: string | null };
 export class SqliteIdempotencyStore implements IdempotencyStore {
   readonly #database: SqliteConnection;
   readonly #table: string;
-  readonly #pruner = new Pruner();
 
   /** Opens a path, or uses your handle, which stays yours to close. The file may be the one that holds the keys. */
   static async open(source: string | SqliteDatabase, options: TableOptions = {}): Promise<SqliteIdempotencyStore> {
@@ -64,16 +62,12 @@ export class SqliteIdempotencyStore implements IdempotencyStore {
         .run(id, record.owner, record.fingerprint, record.answer ?? null, now + lifeMs);
       return undefined;
     });
-    const old = `SELECT rowid FROM ${table} WHERE expires_at <= ? LIMIT ${PRUNE_ROWS}`;
-    this.#pruner.afterWrite(() =>
-      database.transact(() => database.statement(`DELETE FROM ${table} WHERE rowid IN (${old})`).run(Date.now())),
-    );
+    database.pruneSoon({ table, column: 'expires_at', upTo: Date.now() });
     return other;
   }
 
   /** Closes the file if the store opened it. */
-  async close(): Promise<void> {
-    await this.#pruner.close();
-    this.#database.close();
+  close(): Promise<void> {
+    return this.#database.close();
   }
 }

@@ -12,7 +12,6 @@ import {
   type UsageStore,
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
-import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
 import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
 import { SqliteConnection } from './connection.js';
@@ -56,7 +55,6 @@ export class SqliteUsageStore implements UsageStore {
   readonly #usage: string;
   readonly #receipts: string;
   readonly #retainMs: number;
-  readonly #pruner = new Pruner();
 
   /** Opens a path, or uses your handle, which stays yours to close. The file may be the one that holds the keys. */
   static async open(
@@ -90,14 +88,16 @@ export class SqliteUsageStore implements UsageStore {
   async charge(batch: Batch): Promise<Receipt> {
     if (batch.sequence === 0) return { before: this.#read(batch)?.used ?? 0, repeated: false };
     const receipt = await this.#database.transact(() => this.#apply(batch));
-    this.#pruner.afterWrite(() => this.#database.transact(() => this.#prune(batch.now)));
+    this.#database.pruneSoon(
+      { table: this.#usage, column: 'period_end', upTo: batch.now - this.#retainMs },
+      { table: this.#receipts, column: 'written_at', upTo: batch.now - RECEIPT_MS },
+    );
     return receipt;
   }
 
   /** Closes the file if the store opened it. */
-  async close(): Promise<void> {
-    await this.#pruner.close();
-    this.#database.close();
+  close(): Promise<void> {
+    return this.#database.close();
   }
 
   #read({ counter: { name, caller, start, end } }: Batch): UsageRecord | undefined {
@@ -125,16 +125,5 @@ export class SqliteUsageStore implements UsageStore {
       .statement(`REPLACE INTO ${this.#usage} VALUES (?, ?, ?, ?, ?, ?, ?, ?)`)
       .run(name, caller, start, end, companyId, count.used, limit, JSON.stringify(Object.fromEntries(count.keys)));
     return { before, repeated: false };
-  }
-
-  #prune(now: number): void {
-    const remove = (table: string, column: string, time: number) =>
-      this.#database
-        .statement(
-          `DELETE FROM ${table} WHERE rowid IN (SELECT rowid FROM ${table} WHERE ${column} <= ? LIMIT ${PRUNE_ROWS})`,
-        )
-        .run(time);
-    remove(this.#usage, 'period_end', now - this.#retainMs);
-    remove(this.#receipts, 'written_at', now - RECEIPT_MS);
   }
 }
