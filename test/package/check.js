@@ -5,6 +5,8 @@ import { cpSync, existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { checkBundles, checkJest, checkNest } from './hosts.js';
+import { checkOldestPeers } from './oldest-peers.js';
+import { checkOptionalPaths } from './optional-paths.js';
 import { install, project, run, scratch } from './projects.js';
 import { samples, toCommonJs, trySample } from './samples.js';
 
@@ -80,6 +82,8 @@ try {
   cpSync('test/package/consumer.mts', join(full, 'consumer.mts'));
   typeChecks(full, ['consumer.mts']);
 
+  await checkOptionalPaths(tarball);
+  checkOldestPeers();
   checkJest(tarball);
   checkBundles(tarball);
   checkNest(tarball);
