@@ -2,7 +2,8 @@
 import { Ajv } from 'ajv';
 import * as v from 'valibot';
 import { expect, test } from 'vitest';
-import { z } from 'zod/v3';
+import { z } from 'zod';
+import { z as z3 } from 'zod/v3';
 import { compileSchema } from '../../src/validation/compile-schema.js';
 import { TextSchema } from '../../src/validation/text-schema.js';
 
@@ -10,7 +11,7 @@ const compile = (schema, ajv) => compileSchema('test', 'schema', schema, ajv);
 const asText = (schema, ajv) => new TextSchema(schema, compile(schema, ajv), ajv);
 
 test.each([
-  ['zod 3', z.object({ tags: z.string() })],
+  ['zod 3', z3.object({ tags: z3.string() })],
   ['valibot', v.object({ tags: v.string() })],
 ])("the names of a %s schema's fields are known, though it gives no JSON Schema", (_library, schema) => {
   expect(asText(schema).shape.branches.flatMap(({ names }) => [...names])).toEqual(['tags']);
@@ -54,4 +55,16 @@ test('a bigint is compared exactly with a bound that is two references away', ()
 test('multipleOf sees the digits of a bigint that is the whole value', () => {
   const check = compile({ type: 'integer', multipleOf: 2 });
   expect([2n ** 60n, 2n ** 60n + 1n].map((value) => check(value).faults?.length)).toEqual([undefined, 1]);
+});
+
+test("a keyword that the app's options define is not defined again as an annotation", () => {
+  const keywords = [{ keyword: 'example', validate: (example, value) => typeof example === typeof value }];
+  const check = compile({ example: 'tea' }, { keywords });
+  expect(['coffee', 1].map((value) => check(value).faults?.length)).toEqual([undefined, 1]);
+});
+
+test('an async check of a zod schema runs once', async () => {
+  let runs = 0;
+  const check = compile(z.string().refine(async () => ++runs > 0));
+  expect([await check('tea'), runs]).toEqual([{ value: 'tea' }, 1]);
 });
