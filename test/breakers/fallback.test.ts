@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { recordFaults } from '../support/faults.js';
 import { onEveryFramework } from '../support/frameworks.js';
 import { listen, verdict } from '../support/http.js';
-import { deferred, eventually, never, sleep } from '../support/time.js';
+import { deferred, eventually, never, shortenTimers, sleep } from '../support/time.js';
 
 function openBreaker() {
   const breaker = new CircuitBreaker();
@@ -33,6 +33,7 @@ onEveryFramework(
 
     test('a fallback or an onReject that sends nothing ends in the problem document, and is reported', async () => {
       const faults = recordFaults();
+      shortenTimers(3000, 300);
       const tooLate = deferred();
       const apps = await Promise.all([
         serve([circuitBreaker(openBreaker(), { fallback: () => ({ cached: true }) })]),

@@ -82,6 +82,7 @@ try {
   cpSync('test/package/consumer.mts', join(full, 'consumer.mts'));
   typeChecks(full, ['consumer.mts']);
 
+  run('.', 'npx', 'vitest', 'run', '--project', 'slow');
   await checkOptionalPaths(tarball);
   checkOldestPeers();
   checkJest(tarball);

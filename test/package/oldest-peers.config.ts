@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { defineConfig } from 'vitest/config';
-import usual from '../../vitest.config.js';
+import usual, { alias } from '../../vitest.config.js';
 
 /** Finds a package in the project that oldest-peers.js has installed. */
 const { resolve } = createRequire(join(process.env.OLDEST_PEERS, 'package.json'));
@@ -16,11 +16,14 @@ const suites = readdirSync('test', { recursive: true })
   .filter((file) => file.endsWith('.test.ts') && readFileSync(file, 'utf8').includes('onEveryFramework('));
 
 export default defineConfig({
-  resolve: { alias: [...oldest, ...usual.resolve.alias] },
+  resolve: { alias: [...oldest, ...alias] },
   test: {
     ...usual.test,
+    projects: undefined,
+    testTimeout: 60_000,
+    restoreMocks: true,
     include: suites,
-    setupFiles: [usual.test.setupFiles ?? [], 'test/package/oldest-peers.setup.ts'].flat(),
+    setupFiles: 'test/package/oldest-peers.setup.ts',
     reporters: 'dot',
     silent: 'passed-only',
     // The other tests in those files use no framework.
