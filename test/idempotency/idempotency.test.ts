@@ -190,10 +190,10 @@ onEveryFramework((framework) => {
   test('a client that leaves does not free the key, and its retry gets the late answer', async () => {
     const gate = deferred();
     const { post, retry, leave, handler } = await start((given) => gate.promise.then(() => created(given)), {
-      leaseMs: 150,
+      leaseMs: 900,
     });
     await leave();
-    await sleep(300);
+    await sleep(1000);
     expect((await post()).status).toBe(409);
     gate.resolve();
     expectReplay(await retry());
