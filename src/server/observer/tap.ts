@@ -175,8 +175,15 @@ export class Tap {
   }
 
   #finish(args: unknown[]): void {
-    for (const chunk of this.#lastChunks ?? []) this.#inner.write.call(this.#res, chunk);
-    this.#inner.end.apply(this.#res, args);
+    const state = this.#state;
+    // An HTTP/2 response passes its last chunk to its own `write`, which must let it through.
+    this.#state = 'retired';
+    try {
+      for (const chunk of this.#lastChunks ?? []) this.#inner.write.call(this.#res, chunk);
+      this.#inner.end.apply(this.#res, args);
+    } finally {
+      this.#state = state;
+    }
   }
 }
 

@@ -1,0 +1,42 @@
+// Node's HTTP/2 responses differ from the others: `end` calls `write`, and a closed one has no socket.
+import { once } from 'node:events';
+import { connect, createServer } from 'node:http2';
+import { text } from 'node:stream/consumers';
+import { idempotency, quota } from 'gatepack/koa';
+import Koa3 from 'koa';
+import Koa2 from 'koa2';
+import { describe, expect, onTestFinished, test } from 'vitest';
+
+describe.each([
+  ['Koa 2', Koa2],
+  ['Koa 3', Koa3],
+])('%s over HTTP/2', (_name, Koa) => {
+  async function serve(...middlewares) {
+    const app = new Koa().on('error', () => {});
+    for (const middleware of middlewares) app.use(middleware);
+    const server = createServer(app.callback()).listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    const session = connect(`http://127.0.0.1:${server.address().port}`);
+    onTestFinished(() => void server.close(session.destroy()));
+    const open = (endStream = true) =>
+      session.request({ ':method': 'POST', 'idempotency-key': 'k' }, { endStream }).on('error', () => {});
+    async function post() {
+      const stream = open();
+      const [headers] = await once(stream, 'response');
+      return [headers[':status'], await text(stream)];
+    }
+    return { open, post };
+  }
+  const meter = (store) => quota({ limit: 9, period: 'month', store });
+
+  test.each([
+    ['a quota', meter],
+    ['idempotency', idempotency],
+  ])('an answer behind %s comes whole', async (_name, gate) => {
+    const { post } = await serve(gate(), (ctx) => {
+      ctx.body = { id: 1 };
+    });
+    expect(await post()).toEqual([200, '{"id":1}']);
+    expect(await post()).toEqual([200, '{"id":1}']);
+  });
+});
