@@ -1,11 +1,13 @@
 // Node's HTTP/2 responses differ from the others: `end` calls `write`, and a closed one has no socket.
 import { once } from 'node:events';
-import { connect, createServer } from 'node:http2';
+import { connect, constants, createServer } from 'node:http2';
 import { text } from 'node:stream/consumers';
+import { MemoryUsageStore } from 'gatepack';
 import { idempotency, quota } from 'gatepack/koa';
 import Koa3 from 'koa';
 import Koa2 from 'koa2';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { deferred } from '../support/time.js';
 
 describe.each([
   ['Koa 2', Koa2],
@@ -38,5 +40,29 @@ describe.each([
     });
     expect(await post()).toEqual([200, '{"id":1}']);
     expect(await post()).toEqual([200, '{"id":1}']);
+  });
+
+  /** Runs `handle` once the client has left. */
+  async function leave(gate, handle, send = (open) => open()) {
+    const [begun, left] = [deferred(), deferred()];
+    const app = await serve(gate, async (ctx) => {
+      ctx.res.on('close', left.resolve);
+      begun.resolve();
+      await left.promise;
+      handle(ctx);
+    });
+    const stream = send(app.open);
+    await begun.promise;
+    stream.close(constants.NGHTTP2_CANCEL);
+    await left.promise;
+    return app;
+  }
+
+  test('a client that leaves a body unread pays for the work', async () => {
+    const store = new MemoryUsageStore();
+    const calls = meter(store);
+    const answer = (ctx) => Object.assign(ctx, { body: 'done' });
+    await leave(calls, answer, (open) => open(false).end('{}'));
+    expect([await calls.flush(), (await store.list())[0].used]).toEqual([true, 1]);
   });
 });

@@ -24,6 +24,9 @@ export function lacksBody(req: IncomingMessage): boolean {
 
 /** Whether anybody has begun to read the body, by events, a pipe or an iterator. */
 export function hasReader(req: IncomingMessage): boolean {
+  const stream = http2Stream(req);
+  // Node itself resumes an HTTP/2 request whose client has left. The stream behind it gets a listener on the first read.
+  if (stream !== undefined) return stream.listenerCount('data') > 0;
   return typeof req.readableFlowing === 'boolean' || req.readableDidRead;
 }
 
