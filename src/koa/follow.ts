@@ -49,8 +49,8 @@ function makeKoaWrite(ctx: Context, observer: Observer): void {
   hooksOf(ctx).writesAnyway ??= (isError) => {
     if (observer.isHandlerOver) return false;
     if (isError || !isStream(ctx.body)) return true;
-    // Koa has destroyed it by now.
-    if (!observer.hasTimedOut && !ctx.response.writable) observer.breakOff();
+    // Koa has destroyed it by now. It takes a closed HTTP/2 response, which has no socket, for one that can be written.
+    if (!observer.hasTimedOut && (observer.isInterrupted || !ctx.response.writable)) observer.breakOff();
     return false;
   };
 }

@@ -1,6 +1,7 @@
 // Node's HTTP/2 responses differ from the others: `end` calls `write`, and a closed one has no socket.
 import { once } from 'node:events';
 import { connect, constants, createServer } from 'node:http2';
+import { PassThrough } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { MemoryUsageStore } from 'gatepack';
 import { idempotency, quota } from 'gatepack/koa';
@@ -64,5 +65,13 @@ describe.each([
     const answer = (ctx) => Object.assign(ctx, { body: 'done' });
     await leave(calls, answer, (open) => open(false).end('{}'));
     expect([await calls.flush(), (await store.list())[0].used]).toEqual([true, 1]);
+  });
+
+  test('a stream for a client that has left does not hold its key', async () => {
+    const single = idempotency();
+    const { post } = await leave(single, (ctx) => {
+      ctx.body = new PassThrough();
+    });
+    expect([await single.flush({ timeoutMs: 2000 }), (await post())[0]]).toEqual([true, 410]);
   });
 });
