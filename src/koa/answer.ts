@@ -14,7 +14,8 @@ export function isStream(body: unknown): boolean {
 }
 
 /** Turns a body that is no stream into bytes, as Koa would. It throws for one that JSON cannot hold. */
-export function draftOf({ res, body, message }: Context['response']): Draft {
+export function draftOf(response: Context['response']): Draft {
+  const { res, body } = response;
   const status = res.statusCode;
   const headers = res.getHeaders();
   if (body === null || [204, 205, 304].includes(status))
@@ -25,7 +26,7 @@ export function draftOf({ res, body, message }: Context['response']): Draft {
   return {
     status,
     headers: { ...headers, 'content-type': 'text/plain; charset=utf-8' },
-    body: Buffer.from(message),
+    body: Buffer.from(response.message),
     form: 'text',
   };
 }

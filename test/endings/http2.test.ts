@@ -7,7 +7,7 @@ import { MemoryUsageStore } from 'gatepack';
 import { idempotency, quota } from 'gatepack/koa';
 import Koa3 from 'koa';
 import Koa2 from 'koa2';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { deferred } from '../support/time.js';
 
 describe.each([
@@ -41,6 +41,15 @@ describe.each([
     });
     expect(await post()).toEqual([200, '{"id":1}']);
     expect(await post()).toEqual([200, '{"id":1}']);
+  });
+
+  test('keeping an answer does not ask for the reason phrase, at which Node would warn', async () => {
+    const get = vi.fn();
+    const { post } = await serve(idempotency(), (ctx) => {
+      ctx.body = 'done';
+      Object.defineProperty(ctx.res, 'statusMessage', { get });
+    });
+    expect([await post(), get.mock.calls]).toEqual([[200, 'done'], []]);
   });
 
   /** Runs `handle` once the client has left. */
