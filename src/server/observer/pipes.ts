@@ -1,7 +1,9 @@
-import type { ServerResponse } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished, type Readable, Writable } from 'node:stream';
+import { onFinished } from './watch.js';
 
 export interface PipeListener {
+  readonly req: IncomingMessage;
   /** How much of an answer is kept. It is -1 if none is. */
   readonly keptBytes: number;
   /** Whether nobody can receive the handler's answer. */
@@ -21,12 +23,18 @@ export function followPipes(res: ServerResponse, listener: PipeListener): void {
       { writable: false },
       (error) => error && (listener.hasBegun || listener.isInterrupted) && breakOff(),
     );
+    const breakOffOnceStill = () =>
+      setImmediate(() => (source.destroyed || source.readableFlowing ? finished(source, breakOff) : breakOff()));
+    // A pipe to a response that has closed already is never undone. It waits for ever after its first chunk.
+    if (listener.isInterrupted && listener.keptBytes === -1) source.once('pause', breakOffOnceStill);
+    // Nor is one to a pipelined response that is waiting its turn, which does not close when the client leaves.
+    if (res.socket === null && !listener.isInterrupted) onFinished(listener.req, res, () => source.unpipe?.(res));
     res.prependListener('unpipe', function unpiped(left: Readable) {
       if (left !== source) return;
       res.off('unpipe', unpiped);
       if (!listener.isInterrupted || source.readableEnded || source.destroyed) return;
       if (listener.keptBytes !== -1) drain(source, res, listener.keptBytes);
-      else setImmediate(() => (source.destroyed || source.readableFlowing ? finished(source, breakOff) : breakOff()));
+      else breakOffOnceStill();
     });
   });
 }

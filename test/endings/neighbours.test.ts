@@ -1,0 +1,39 @@
+// What the app's own middlewares, and its streams, do around the pack's.
+import { once } from 'node:events';
+import { Readable } from 'node:stream';
+import { expect, test } from 'vitest';
+import { onEveryFramework } from '../support/frameworks.js';
+import { head } from '../support/http.js';
+import { deferred } from '../support/time.js';
+
+const KEY = { 'idempotency-key': 'k' };
+
+onEveryFramework((pack) => {
+  const { serve, isKoa, quota, idempotency, circuitBreaker } = pack;
+
+  test('a stream that is piped after the client has left does not hold up flush', async () => {
+    const [calls, begun] = [quota({ limit: 9, period: 'month' }), deferred()];
+    const app = await serve([calls], async ({ res }) => {
+      await once(res, 'close', begun.resolve());
+      return Readable.from(['a', 'b']);
+    });
+    const socket = await app.connect();
+    socket.write(head('GET /'));
+    await begun.promise;
+    socket.destroy();
+    expect(await calls.flush({ timeoutMs: 2000 })).toBe(true);
+  });
+
+  test('a stream that waits its turn on a pipelined connection is over when the client leaves', async () => {
+    const [calls, single, piped] = [quota({ limit: 9, period: 'month' }), idempotency(), deferred()];
+    const app = await serve([single, calls], ({ req, res }) => {
+      if (req.url === '/first') return once(res, 'close');
+      return Readable.from(['a'.repeat(100_000), 'b']).once('pause', piped.resolve);
+    });
+    const socket = await app.connect();
+    socket.write(head('GET /first') + head('POST /', { ...KEY, 'content-length': 0 }));
+    await piped.promise;
+    socket.destroy();
+    expect(await Promise.all([calls, single].map((each) => each.flush({ timeoutMs: 2000 })))).toEqual([true, true]);
+  });
+});
