@@ -1,10 +1,11 @@
 // What the app's own middlewares, and its streams, do around the pack's.
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
+import { MemoryUsageStore } from 'gatepack';
 import { expect, test } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { head } from '../support/http.js';
-import { deferred } from '../support/time.js';
+import { deferred, sleep } from '../support/time.js';
 
 const KEY = { 'idempotency-key': 'k' };
 
@@ -35,5 +36,17 @@ onEveryFramework((pack) => {
     await piped.promise;
     socket.destroy();
     expect(await Promise.all([calls, single].map((each) => each.flush({ timeoutMs: 2000 })))).toEqual([true, true]);
+  });
+
+  test('an answer to HEAD that waits for the store is given no length of its own', async () => {
+    const memory = new MemoryUsageStore();
+    const store = { list: () => memory.list(), charge: (...args) => sleep(1).then(() => memory.charge(...args)) };
+    const app = await serve([quota({ limit: 9, period: 'month', store })], ({ request, res }) => {
+      pack.setCost(request, 2);
+      if (isKoa) return Readable.from(['abc']);
+      return new Promise(() => res.end());
+    });
+    const { status, headers } = await app.send({ method: 'HEAD' });
+    expect([status, headers['content-length']]).toEqual([200, undefined]);
   });
 });

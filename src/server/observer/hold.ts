@@ -4,7 +4,8 @@ import { noop } from '../../core/async.js';
 /** Does what `end` would to the head, so that nothing can change the status or the headers during a wait. */
 export function fixHead(res: ServerResponse, length: number): void {
   const isFramed = ['Content-Length', 'Transfer-Encoding', 'Trailer'].some((name) => res.hasHeader(name));
-  if (!isFramed && res.statusCode !== 204 && res.statusCode !== 304) res.setHeader('Content-Length', length);
+  const hasBody = res.req?.method !== 'HEAD' && res.statusCode !== 204 && res.statusCode !== 304;
+  if (hasBody && !isFramed) res.setHeader('Content-Length', length);
   res.writeHead(res.statusCode);
 }
 
