@@ -23,6 +23,7 @@ export function guardMiddleware(breaker: BreakerSource<Request>, options: GuardO
     watchRoute(req.route);
     const admission = admit(req);
     if (admission instanceof GatepackError) return admission;
+    admission.seesErrors = req.route !== undefined || fallbackOn !== undefined;
     if (fallback && fallbackOn) coverFailures(req, next, admission, fallback);
     return undefined;
   };

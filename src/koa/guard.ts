@@ -58,6 +58,7 @@ function runGuarded(ctx: Context, next: Next, call: GuardedCall, fallback: Fallb
       },
       (error) => {
         endedInTime = !call.timedOut;
+        call.seesErrors = true;
         observer.threw(error);
         if (call.timedOut) {
           observer.answerUnheard(toGatepackError(error));

@@ -1,10 +1,10 @@
 // What the app's own middlewares, and its streams, do around the pack's.
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
-import { MemoryUsageStore } from 'gatepack';
+import { CircuitBreaker, MemoryUsageStore } from 'gatepack';
 import { expect, test } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
-import { head } from '../support/http.js';
+import { head, listen } from '../support/http.js';
 import { deferred, sleep } from '../support/time.js';
 
 const KEY = { 'idempotency-key': 'k' };
@@ -36,6 +36,23 @@ onEveryFramework((pack) => {
     await piped.promise;
     socket.destroy();
     expect(await Promise.all([calls, single].map((each) => each.flush({ timeoutMs: 2000 })))).toEqual([true, true]);
+  });
+
+  test('an error that the app answers counts the same with a key as with none', async () => {
+    const tallies = [];
+    for (const headers of [{}, KEY]) {
+      const breaker = new CircuitBreaker();
+      const fail = pack.handler(() => Promise.reject(new Error('Down.')));
+      const app = new pack.Framework().use(circuitBreaker(breaker));
+      if (isKoa) app.use((ctx, next) => next().catch(() => Object.assign(ctx, { body: 'stale' })));
+      app.use(idempotency());
+      if (isKoa) app.use(fail);
+      else app.post('/', fail).use((_error, _req, res, _next) => res.send('stale'));
+      const { post } = await listen(isKoa ? app.callback() : app);
+      expect((await post(undefined, headers)).text).toBe('stale');
+      tallies.push([breaker.counts.totalSuccesses, breaker.counts.totalFailures]);
+    }
+    expect(tallies[1]).toEqual(tallies[0]);
   });
 
   test('an answer to HEAD that waits for the store is given no length of its own', async () => {

@@ -29,6 +29,8 @@ export class GuardedCall implements Subscriber {
   afterTimeout: (() => void) | undefined;
   /** The binding sets this if the guard has a fallback. */
   fallback: RouteFallback | undefined;
+  /** Whether the route's errors reach this guard. If not, the observer may still have had one from another middleware. */
+  seesErrors = false;
   timedOut = false;
   readonly observer: Observer;
   readonly #state: RequestState;
@@ -88,7 +90,10 @@ export class GuardedCall implements Subscriber {
 
   #outcomeOf(ending: Ending, ticket: Ticket): Outcome {
     if (ending.by === 'pack' || ending.by === 'replay') return 'ignore';
-    if (ending.by === 'handler') return this.#outcomeOfAnswer(ending.status, ending.thrown);
+    if (ending.by === 'handler') {
+      const hasRecovered = !this.seesErrors && ending.status < 400;
+      return this.#outcomeOfAnswer(ending.status, hasRecovered ? undefined : ending.thrown);
+    }
     // Time spent on an upload is the client's. If it counted, any caller could open the circuit.
     if (ending.uploading) return 'ignore';
     if (ending.by === 'deadline')
