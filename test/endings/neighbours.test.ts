@@ -55,6 +55,13 @@ onEveryFramework((pack) => {
     expect(tallies[1]).toEqual(tallies[0]);
   });
 
+  test.runIf(isKoa)('a replay keeps a type that a middleware above had set beforehand', async () => {
+    const typed = pack.step(({ request }) => Object.assign(request, { type: 'json' }));
+    const app = await serve([typed, idempotency()], () => ({ id: 1 }));
+    await app.post(undefined, KEY);
+    expect((await app.post(undefined, KEY)).headers['content-type']).toBe('application/json; charset=utf-8');
+  });
+
   test('an answer to HEAD that waits for the store is given no length of its own', async () => {
     const memory = new MemoryUsageStore();
     const store = { list: () => memory.list(), charge: (...args) => sleep(1).then(() => memory.charge(...args)) };

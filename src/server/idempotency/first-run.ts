@@ -48,9 +48,9 @@ export class FirstRun implements Subscriber {
   async #store(answer: Answer, draft: Draft | undefined): Promise<void> {
     const { hasSecret, req } = this.#observer;
     const { requestId } = stateOf(req);
-    // Their own middlewares will set these again.
+    // Their own middlewares will set these again. The type belongs to the body, which a replay sets afresh.
     const isOwn = (name: string, value: unknown) =>
-      value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`;
+      name === 'content-type' || (value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`);
     return this.#lease.keep(hasSecret ? '' : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes));
   }
 }
