@@ -1,10 +1,12 @@
 // What the app's own middlewares, and its streams, do around the pack's.
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
+import { gzipSync } from 'node:zlib';
 import { CircuitBreaker, MemoryUsageStore } from 'gatepack';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { head, listen } from '../support/http.js';
+import { apiOf, jsonBody } from '../support/openapi.js';
 import { deferred, sleep } from '../support/time.js';
 
 const KEY = { 'idempotency-key': 'k' };
@@ -53,6 +55,29 @@ onEveryFramework((pack) => {
       tallies.push([breaker.counts.totalSuccesses, breaker.counts.totalFailures]);
     }
     expect(tallies[1]).toEqual(tallies[0]);
+  });
+
+  test.runIf(isKoa)('a middleware above that left the first answer alone cannot change the replay', async () => {
+    const envelope = async (ctx, next) => {
+      await next();
+      if (!ctx.state.isBare) ctx.body = { data: ctx.body };
+    };
+    const handler = vi.fn(({ request }) => Object.assign(request.state, { isBare: true }) && { id: 1 });
+    const app = await serve([envelope, idempotency()], handler);
+    const [first, replay] = [await app.post(undefined, KEY), await app.post(undefined, KEY)];
+    expect([first.json, replay.json, handler.mock.calls.length]).toEqual([{ id: 1 }, { id: 1 }, 1]);
+  });
+
+  test.runIf(isKoa)('an answer that a compressor hid from the response check passes as a replay too', async () => {
+    const api = await apiOf({ '/': { post: { responses: { 200: jsonBody({ required: ['id'] }) } } } });
+    const zip = async (ctx, next) => {
+      await next();
+      ctx.body = gzipSync(JSON.stringify(ctx.body));
+      ctx.set('Content-Encoding', 'gzip');
+    };
+    const app = await serve([zip, pack.validateOpenApi(api, { responses: 'reject' }), idempotency()], () => ({}));
+    const post = () => fetch(app.url, { method: 'POST', headers: KEY }).then((answer) => answer.json());
+    expect([await post(), await post()]).toEqual([{}, {}]);
   });
 
   test.runIf(isKoa)('a replay keeps a type that a middleware above had set beforehand', async () => {

@@ -21,7 +21,7 @@ interface StoredAnswer extends Stored {
   readonly form?: Draft['form'];
   /** Says that its own fields are what the caller got. */
   readonly final?: true;
-  /** What the caller got, where that differs. */
+  /** What the caller got. It has a body only if that differs, and a status unless the middlewares above are to decide. */
   readonly sent?: Partial<Stored>;
 }
 
@@ -29,12 +29,13 @@ interface StoredAnswer extends Stored {
 const NOT_REPLAYED =
   /^(?:set-cookie2?|connection|keep-alive|transfer-encoding|trailer|content-length|date|(?:x-)?ratelimit.*)$/;
 
-/** The stored form of an answer. It is empty for one that cannot be replayed. */
+/** The stored form of an answer. It is empty for one that cannot be replayed. `isLate` says that it came after a 504. */
 export async function encodeAnswer(
   answer: Answer,
   draft: Draft | undefined,
   isOwn: HeaderTest,
   maxBytes: number,
+  isLate: boolean,
 ): Promise<string> {
   const sent = await toStored(answer, isOwn, maxBytes);
   // If a middleware above has failed since, as a commit can, what the handler left is void.
@@ -43,7 +44,7 @@ export async function encodeAnswer(
   const stored: StoredAnswer | undefined =
     left === undefined
       ? sent && { version: 1, ...sent, final: true }
-      : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left) };
+      : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left, isLate) };
   return stored === undefined ? '' : JSON.stringify(stored);
 }
 
@@ -63,8 +64,10 @@ async function toStored(answer: Answer, isOwn: HeaderTest, maxBytes: number): Pr
     : undefined;
 }
 
-function difference(sent: Stored, left: Stored): Partial<Stored> | undefined {
+function difference(sent: Stored, left: Stored, isLate: boolean): Partial<Stored> | undefined {
   if (sent.status !== left.status || sent.body !== left.body) return sent;
+  if (!isLate) return { status: sent.status, headers: sent.headers };
+  // The middlewares above returned at the 504, so a replay is their first chance to finish this answer.
   const added = Object.entries(sent.headers).filter(([name]) => !Object.hasOwn(left.headers, name));
   return added.length === 0 ? undefined : { headers: Object.fromEntries(added) };
 }
@@ -83,7 +86,7 @@ export function decodeAnswer(text: string): Reply | undefined {
     sent: sent && {
       status: sent.status,
       headers: sent.headers,
-      body: sent.body === undefined ? undefined : bytesOf(sent.body),
+      body: sent.status === undefined ? undefined : bytesOf(sent.body ?? stored.body),
     },
   };
 }

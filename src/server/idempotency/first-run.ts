@@ -46,11 +46,13 @@ export class FirstRun implements Subscriber {
   }
 
   async #store(answer: Answer, draft: Draft | undefined): Promise<void> {
-    const { hasSecret, req } = this.#observer;
+    const { hasSecret, hasTimedOut, req } = this.#observer;
     const { requestId } = stateOf(req);
     // Their own middlewares will set these again. The type belongs to the body, which a replay sets afresh.
     const isOwn = (name: string, value: unknown) =>
       name === 'content-type' || (value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`);
-    return this.#lease.keep(hasSecret ? '' : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes));
+    return this.#lease.keep(
+      hasSecret ? '' : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes, hasTimedOut),
+    );
   }
 }

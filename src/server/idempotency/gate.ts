@@ -91,7 +91,7 @@ export function idempotencyGate<R>(
     if (observer.isInterrupted) return new ClientGoneError();
     const { tenant } = stateOf(observer.req);
     if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'replayed', tenant });
-    observer.replay();
+    observer.replay(reply.sent?.status !== undefined);
     binding.send(request, reply);
     return ANSWERED;
   }

@@ -68,6 +68,10 @@ export class Answers implements TapListener, PipeListener {
     return this.#handlers?.hasBegun ?? false;
   }
 
+  stopReviewing(): void {
+    this.#reviewers.length = 0;
+  }
+
   dropWithheld(): void {
     this.#handlers?.dropWithheld();
   }

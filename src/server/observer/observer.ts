@@ -141,8 +141,9 @@ export class Observer implements AnswersListener {
     this.#conclude(NOTHING);
   }
 
-  /** A gate is about to send an earlier answer again. */
-  replay(): void {
+  /** A gate is about to send an earlier answer again. One that is just what a caller has got is not reviewed again. */
+  replay(isExact: boolean): void {
+    if (isExact) this.#answers?.stopReviewing();
     this.#cause ??= { by: 'replay' };
     this.#conclude(NOTHING);
   }
