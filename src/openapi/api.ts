@@ -1,7 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { SetupError } from '../core/errors.js';
 import { quote } from '../core/text.js';
+import type { SchemaPolicy } from './dialect.js';
 import { OperationSpec } from './operation.js';
+import { operationsOf } from './paths.js';
 import type { Place } from './place.js';
 import { Router } from './router.js';
 
@@ -11,11 +13,19 @@ export class OpenApi {
   readonly document: Readonly<Record<string, unknown>>;
   /** @internal */
   readonly operations: readonly OperationSpec[];
+  readonly #root: Place;
 
   /** @internal */
-  constructor(root: Place) {
+  constructor(root: Place, policy: SchemaPolicy = {}) {
+    const dialect = { ...policy, version: `${root.fields.openapi}` };
+    this.#root = root;
     this.document = root.fields;
-    this.operations = OperationSpec.allOf(root);
+    this.operations = operationsOf(root).map((source) => new OperationSpec(source, dialect));
+  }
+
+  /** The same document, with its schemas compiled anew under a policy. @internal */
+  under(policy: SchemaPolicy): OpenApi {
+    return new OpenApi(this.#root, policy);
   }
 
   /**

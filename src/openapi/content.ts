@@ -6,6 +6,7 @@ import { InputError } from '../core/errors.js';
 import type { Checked, SchemaCheck } from '../validation/schema.js';
 import type { Shape } from '../validation/shape.js';
 import type { TextSchema } from '../validation/text-schema.js';
+import type { Dialect } from './dialect.js';
 import { type Purpose, SchemaBuilder } from './json-schema.js';
 import type { ReadRules } from './parameters.js';
 import type { Place } from './place.js';
@@ -21,8 +22,8 @@ export class Content {
   /** The most specific comes first. */
   readonly #media: readonly Media[];
 
-  constructor(place: Place, version: string, purpose: Purpose) {
-    const all = place.children().map((entry) => new Media(entry, version, purpose));
+  constructor(place: Place, dialect: Dialect, purpose: Purpose) {
+    const all = place.children().map((entry) => new Media(entry, dialect, purpose));
     this.types = all.map(({ range }) => range);
     this.#media = all.sort((a, b) => vagueness(a.range) - vagueness(b.range));
   }
@@ -41,17 +42,17 @@ export class Media {
   readonly range: string;
   readonly covers: (essence: string) => boolean;
   readonly #place: Place;
-  readonly #version: string;
+  readonly #dialect: Dialect;
   readonly #purpose: Purpose;
   readonly #isBytes: boolean;
   #json: SchemaCheck | undefined;
   #text: TextSchema | undefined;
 
-  constructor(entry: Place, version: string, purpose: Purpose) {
+  constructor(entry: Place, dialect: Dialect, purpose: Purpose) {
     this.range = (entry.key.split(';')[0] as string).trim().toLowerCase();
     this.covers = typeMatcher([this.range]);
     this.#place = entry.resolved();
-    this.#version = version;
+    this.#dialect = dialect;
     this.#purpose = this.range.startsWith('multipart/') && purpose === 'request' ? 'upload' : purpose;
     const schema = this.#place.at('schema');
     // For JSON and text, `contentMediaType` only repeats the type, and the rest of the schema still holds.
@@ -103,7 +104,7 @@ export class Media {
 
   #jsonCheck(): SchemaCheck {
     if (this.#json === undefined) {
-      const builder = new SchemaBuilder(this.#version, this.#purpose);
+      const builder = new SchemaBuilder(this.#dialect, this.#purpose);
       this.#json = builder.compile(builder.convert(this.#place.at('schema')), this.#place);
     }
     return this.#json;
@@ -111,7 +112,7 @@ export class Media {
 
   #textSchema(): TextSchema {
     if (this.#text === undefined) {
-      const builder = new SchemaBuilder(this.#version, this.#purpose);
+      const builder = new SchemaBuilder(this.#dialect, this.#purpose);
       this.#text = builder.compileForText(builder.convert(this.#place.at('schema')), this.#place);
     }
     return this.#text;

@@ -6,6 +6,7 @@ import type { SchemaCheck } from '../validation/schema.js';
 import { toRegExp } from '../validation/shape.js';
 import { mapSubschemas, type SchemaObject } from '../validation/subschemas.js';
 import { TextSchema } from '../validation/text-schema.js';
+import type { Dialect } from './dialect.js';
 import { discriminate } from './discriminator.js';
 import { allowNull, keywordsOf, modernize } from './keywords.js';
 import type { Place } from './place.js';
@@ -43,8 +44,8 @@ export class SchemaBuilder {
   readonly #definitions = new Map<unknown, { name: string; place: Place }>();
   readonly #underWay = new Set<unknown>();
 
-  constructor(version: string, purpose: Purpose) {
-    this.#isVersion30 = /^3(?:$|\.0)/.test(version);
+  constructor(dialect: Dialect, purpose: Purpose) {
+    this.#isVersion30 = /^3(?:$|\.0)/.test(dialect.version);
     this.#purpose = purpose;
   }
 

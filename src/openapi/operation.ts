@@ -3,12 +3,10 @@ import { parseJson } from '../codec/json.js';
 import type { MediaType } from '../codec/media-type.js';
 import { InputError, type SchemaFault } from '../core/errors.js';
 import { Content } from './content.js';
+import type { Dialect } from './dialect.js';
 import { ParameterSet, type Part } from './parameters.js';
+import type { OperationSource, Requirement } from './paths.js';
 import type { Place } from './place.js';
-import { basePathsOf } from './servers.js';
-
-/** Schemes that must all pass, each with the scopes that it needs. */
-export type Requirement = readonly { readonly scheme: string; readonly scopes: readonly string[] }[];
 
 export interface RequestRules {
   readonly parameters: readonly (readonly [Part, ParameterSet])[];
@@ -16,7 +14,6 @@ export interface RequestRules {
   readonly isBodyRequired: boolean;
 }
 
-const METHODS = ['get', 'put', 'post', 'delete', 'options', 'head', 'patch', 'trace', 'query'];
 const PARTS = new Map<unknown, Part>([
   ['path', 'params'],
   ['query', 'query'],
@@ -38,46 +35,19 @@ export class OperationSpec {
   readonly basePaths: readonly string[];
   readonly #place: Place;
   readonly #shared: Place;
-  readonly #version: string;
+  readonly #dialect: Dialect;
   readonly #responses = new Map<unknown, Content>();
   #request: RequestRules | undefined;
 
-  static allOf(root: Place): OperationSpec[] {
-    const rootPaths = basePathsOf(root.at('servers'));
-    const items = root
-      .at('paths')
-      .children()
-      .filter(({ key }) => !key.startsWith('x-'));
-    return items.flatMap((item) => {
-      // A path's own fields may stand beside a reference.
-      const field = (name: string) => (item.fields[name] === undefined ? item.resolved() : item).at(name);
-      const places = [
-        ...METHODS.map(field).filter(({ value }) => value != null),
-        ...field('additionalOperations').children(),
-      ];
-      return places.map((place) => {
-        const servers = [basePathsOf(place.at('servers')), basePathsOf(field('servers')), rootPaths];
-        return new OperationSpec(
-          root,
-          item.key,
-          place,
-          field('parameters'),
-          servers.find((paths) => paths.length > 0) ?? [''],
-        );
-      });
-    });
-  }
-
-  private constructor(root: Place, path: string, given: Place, shared: Place, basePaths: string[]) {
-    const place = given.resolved();
-    this.method = given.key.toUpperCase();
-    this.path = path;
-    this.id = `${place.fields.operationId ?? `${this.method} ${path}`}`;
-    this.security = requirementsOf((place.fields.security == null ? root : place).at('security'));
-    this.basePaths = basePaths;
-    this.#place = place;
-    this.#shared = shared;
-    this.#version = `${root.fields.openapi}`;
+  constructor(source: OperationSource, dialect: Dialect) {
+    this.method = source.method;
+    this.path = source.path;
+    this.id = `${source.place.fields.operationId ?? `${this.method} ${this.path}`}`;
+    this.security = source.security;
+    this.basePaths = source.basePaths;
+    this.#place = source.place;
+    this.#shared = source.shared;
+    this.#dialect = dialect;
   }
 
   get request(): RequestRules {
@@ -85,7 +55,7 @@ export class OperationSpec {
       const body = this.#place.at('requestBody').resolved();
       this.#request = {
         parameters: this.#compileParameters(),
-        body: new Content(body.at('content'), this.#version, 'request'),
+        body: new Content(body.at('content'), this.#dialect, 'request'),
         isBodyRequired: body.fields.required === true,
       };
     }
@@ -122,7 +92,7 @@ export class OperationSpec {
 
   #contentOf(response: Place): Content {
     const content =
-      this.#responses.get(response.key) ?? new Content(response.resolved().at('content'), this.#version, 'response');
+      this.#responses.get(response.key) ?? new Content(response.resolved().at('content'), this.#dialect, 'response');
     this.#responses.set(response.key, content);
     return content;
   }
@@ -143,17 +113,7 @@ export class OperationSpec {
     }
     return [...new Set(PARTS.values())].flatMap((part): [Part, ParameterSet][] => {
       const places = [...all.values()].filter(({ fields }) => PARTS.get(fields.in) === part);
-      return places.length === 0 ? [] : [[part, new ParameterSet(part, places, this.#version, this.#place)]];
+      return places.length === 0 ? [] : [[part, new ParameterSet(part, places, this.#dialect, this.#place)]];
     });
   }
-}
-
-/** A slip here must not leave an operation open. */
-function requirementsOf(security: Place): Requirement[] {
-  if (security.value != null && !Array.isArray(security.value)) throw security.error('the value must be an array.');
-  return security.children().map((requirement) => {
-    if (requirement.value !== requirement.fields)
-      throw requirement.error('the value must be an object, as in { apiKey: [] }.');
-    return requirement.children().map(({ key, value }) => ({ scheme: key, scopes: [value ?? []].flat().map(String) }));
-  });
 }

@@ -10,6 +10,7 @@ import { InputError, type SchemaFault } from '../core/errors.js';
 import { bracketFaults } from '../validation/brackets.js';
 import type { Checked, SchemaCheck } from '../validation/schema.js';
 import type { LargeIntegers, TextSchema } from '../validation/text-schema.js';
+import type { Dialect } from './dialect.js';
 import { SchemaBuilder } from './json-schema.js';
 import type { Place } from './place.js';
 import { MALFORMED, readDeepObject, readFields, readText, type Styled } from './styles.js';
@@ -42,20 +43,20 @@ export class ParameterSet {
   readonly #schema: TextSchema;
   readonly #hasOldLabels: boolean;
 
-  constructor(part: Part, places: readonly Place[], version: string, owner: Place) {
+  constructor(part: Part, places: readonly Place[], dialect: Dialect, owner: Place) {
     const nameOf = ({ fields }: Place) => (part === 'headers' ? `${fields.name}`.toLowerCase() : `${fields.name}`);
-    const builder = new SchemaBuilder(version, 'request');
+    const builder = new SchemaBuilder(dialect, 'request');
     const properties = places.map((place) => [nameOf(place), isJson(place) || builder.convert(schemaOf(place))]);
     const required = places.filter(({ fields }) => fields.required === true).map(nameOf);
     this.#part = part;
-    this.#hasOldLabels = /^3(?:\.0(?:\.[0-3])?|\.1(?:\.0)?)?$/.test(version);
+    this.#hasOldLabels = /^3(?:\.0(?:\.[0-3])?|\.1(?:\.0)?)?$/.test(dialect.version);
     this.#schema = builder.compileForText({ properties: Object.fromEntries(properties), required }, owner, {
       defaults: true,
     });
     this.#parameters = places.map((place) => {
       const name = nameOf(place);
       const style = `${place.fields.style ?? (part === 'params' || part === 'headers' ? 'simple' : 'form')}`;
-      const own = new SchemaBuilder(version, 'request');
+      const own = new SchemaBuilder(dialect, 'request');
       return {
         name,
         place,

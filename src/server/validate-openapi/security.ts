@@ -9,7 +9,7 @@ import { checkValue, is, optionError, required } from '../../core/options.js';
 import { toGatepackError } from '../../core/problem.js';
 import { closest, quote } from '../../core/text.js';
 import type { OpenApi } from '../../openapi/api.js';
-import type { Requirement } from '../../openapi/operation.js';
+import type { Requirement } from '../../openapi/paths.js';
 import { permissionRefusal } from '../auth/authorize.js';
 import { isMissing, unauthenticated } from '../auth/credentials.js';
 import type { Binding, Gate, Verdict } from '../binding.js';

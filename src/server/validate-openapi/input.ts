@@ -1,0 +1,75 @@
+import { unescape as decodeLeniently } from 'node:querystring';
+import { queryText } from '../../codec/form.js';
+import { andThen, type MaybePromise } from '../../core/async.js';
+import type { SchemaFault } from '../../core/errors.js';
+import type { OperationSpec } from '../../openapi/operation.js';
+import type { Match } from '../../openapi/router.js';
+import type { Binding, Gate, Verdict } from '../binding.js';
+import { largeIntegersOf, resolveBodySettings } from '../input/options.js';
+import { urlOf } from '../input/query.js';
+import { schemaVerdict } from '../input/verdict.js';
+import { observerOf, stateOf } from '../state.js';
+import { checkBody } from './body.js';
+import type { OpenApiOptions } from './options.js';
+import { responseReviewer } from './responses.js';
+
+export interface InputCheck<R> {
+  /** Checks a request's parameters and body, and asks for its answer to be checked. */
+  check(request: R, match: Match<OperationSpec>): MaybePromise<Verdict>;
+  /** For an upload that has passed, this gives the check of its fields. The app mounts the guard again after multer. */
+  recheckOf(request: R): Gate<R> | undefined;
+}
+
+export function inputCheck<R>(binding: Binding<R>, options: OpenApiOptions<R, unknown, unknown>): InputCheck<R> {
+  const { responses = false } = options;
+  const settings = resolveBodySettings('validateOpenApi', options);
+  const rules = { limits: settings.limits, largeIntegers: largeIntegersOf(options) };
+  const passed = new WeakMap<object, OperationSpec>();
+
+  function recheckOf(request: R): Gate<R> | undefined {
+    const known = passed.get(binding.req(request));
+    return (
+      known &&
+      (() => andThen(checkBody(binding, request, known.request, settings, rules), (faults) => schemaVerdict([faults])))
+    );
+  }
+
+  function check(request: R, match: Match<OperationSpec>): MaybePromise<Verdict> {
+    const req = binding.req(request);
+    const { operation } = match;
+    const parameterFaults = readParameters(request, match);
+    return andThen(checkBody(binding, request, operation.request, settings, rules), (bodyFaults) => {
+      if (parameterFaults.length > 0 || bodyFaults !== undefined) return schemaVerdict([parameterFaults, bodyFaults]);
+      if (responses) {
+        const onError = options.onError ?? binding.errorListener(request);
+        const reviewer = responseReviewer(operation, responses === 'reject', onError);
+        observerOf(req, binding.res(request)).subscribe({ reviewer });
+      }
+      if (/^multipart\//i.test(req.headers['content-type'] ?? '')) passed.set(req, operation);
+      return undefined;
+    });
+  }
+
+  function readParameters(request: R, { operation, params }: Match<OperationSpec>): SchemaFault[] {
+    const req = binding.req(request);
+    const { id, method, path } = operation;
+    const raw = { params, query: queryText(urlOf(req)), headers: req.headers };
+    const found = { id, method, path, params: {} as Record<string, unknown>, query: {}, headers: {}, cookies: {} };
+    const faults: SchemaFault[] = [];
+    for (const [part, parameters] of operation.request.parameters) {
+      const result = parameters.read(raw, rules);
+      if (result.faults === undefined) found[part] = result.value as Record<string, unknown>;
+      else faults.push(...result.faults);
+    }
+    // A document may leave a path's parameter undescribed.
+    for (const name in params)
+      if (!Object.hasOwn(found.params, name)) found.params[name] = decodeLeniently(params[name] as string);
+    const state = stateOf(req);
+    state.operation = found;
+    state.params = { schema: undefined, value: found.params };
+    state.query = { schema: undefined, value: found.query };
+    return faults;
+  }
+
+  return { check, recheckOf };
+}
