@@ -22,7 +22,12 @@ export function openApiGate<R, Middleware>(
   checkValue(OWNER, 'api', api, API_RULE);
   checkOptions(OWNER, options, OPENAPI_RULES);
   const { basePath, unknownPaths = 'pass', security: middlewares = {} } = options;
-  const router = api.createRouter(basePath === undefined ? undefined : [basePath].flat(), middlewares !== false);
+  const policy = { rejectsReadOnly: options.readOnly === 'reject', formats: options.formats };
+  const isUsual = !policy.rejectsReadOnly && policy.formats === undefined;
+  const router = (isUsual ? api : api.under(policy)).createRouter(
+    basePath === undefined ? undefined : [basePath].flat(),
+    middlewares !== false,
+  );
   const security = middlewares === false ? undefined : new Security(binding, api, middlewares, adapt);
   const input = inputCheck(binding, options);
   const skip = compileSkip(OWNER, binding, options.skip);

@@ -1,5 +1,6 @@
 import { is, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
+import type { SchemaPolicy } from '../../openapi/dialect.js';
 import { LIMIT_RULES, type LimitOptions } from '../input/options.js';
 
 export interface OpenApiOptions<R, Handler, Middleware> extends LimitOptions<R, Handler> {
@@ -19,6 +20,26 @@ export interface OpenApiOptions<R, Handler, Middleware> extends LimitOptions<R, 
    */
   basePath?: string | readonly string[] | undefined;
   /**
+   * With `'reject'`, a query parameter that the operation does not describe is a 422.
+   * @default 'pass'
+   */
+  unknownQuery?: 'pass' | 'reject' | undefined;
+  /**
+   * With `'reject'`, a request that holds a `readOnly` property is a 422. Otherwise the property is checked and passed on.
+   * @default 'pass'
+   */
+  readOnly?: 'pass' | 'reject' | undefined;
+  /**
+   * With `'reject'`, an upload that lacks a required file is a 422, where this middleware is mounted again after multer.
+   * @default 'pass'
+   */
+  missingFiles?: 'pass' | 'reject' | undefined;
+  /**
+   * Formats of your own, as ajv takes them, or `false` to check no format at all.
+   * @example formats: { sku: /^[A-Z]{3}-\d+$/ }
+   */
+  formats?: SchemaPolicy['formats'] | undefined;
+  /**
    * Checks JSON answers against the document, for tests and staging. `'report'` tells `onError`; `'reject'` also sends a 500.
    * @default false
    */
@@ -35,6 +56,10 @@ const BASE_PATH_RULE = is.matching('a path that starts with "/"', /^(?:\/|$)/);
 export const OPENAPI_RULES: Rules<OpenApiOptions<unknown, unknown, unknown>> = {
   security: is.either(is.object, is.oneOf(false)),
   unknownPaths: is.oneOf('pass', 'reject'),
+  unknownQuery: is.oneOf('pass', 'reject'),
+  readOnly: is.oneOf('pass', 'reject'),
+  missingFiles: is.oneOf('pass', 'reject'),
+  formats: is.either(is.object, is.oneOf(false)),
   basePath: is.either(BASE_PATH_RULE, is.listOf(BASE_PATH_RULE)),
   responses: is.oneOf('report', 'reject', false),
   onError: is.function,
