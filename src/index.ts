@@ -39,6 +39,7 @@ export {
 export type { CircuitState, GatepackEvent, Outcome, StateChange } from './core/events.js';
 export { type Problem, toProblem } from './core/problem.js';
 export { subscribe } from './core/subscribe.js';
+export { silenceWarnings, type WarningCode } from './core/warnings.js';
 export { CircuitBreaker, type ExecuteOptions, type Permit } from './resilience/breaker/breaker.js';
 export type { FallbackReason } from './resilience/breaker/fallback.js';
 export type { BreakerOptions, CallResult } from './resilience/breaker/options.js';

@@ -1,4 +1,4 @@
-import { warn } from '../core/report.js';
+import { warn } from '../core/warnings.js';
 import type { AnyClientOptions } from './options.js';
 import { mergeHeaders, omitHeaders, privateHeaderTest } from './request/headers.js';
 
@@ -25,6 +25,7 @@ export function warnIfCredentialsTravel(parent: AnyClientOptions, child: AnyClie
   if (names.length === 0) return;
   warned.add(parent);
   warn(
+    'credentials_inherited',
     `extend: the credentials for ${from} (${names.join(', ')}) will be sent to ${to} too. Set inheritCredentials to false to leave them out, or to true if you mean it.`,
   );
 }

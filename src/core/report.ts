@@ -1,6 +1,6 @@
 import { isThenable } from './async.js';
 import { steadyClock } from './clock.js';
-import { CallbackError, type GatepackError, SetupError } from './errors.js';
+import { CallbackError, type GatepackError } from './errors.js';
 import { events } from './events.js';
 import { Lru } from './lru.js';
 import { printable } from './text.js';
@@ -16,11 +16,6 @@ export function report(error: GatepackError, listener?: ErrorListener): void {
   if (events.hasSubscribers) events.publish({ type: 'fault', error });
   if (listener === undefined) printFault(error);
   else callSafely('onError', listener, error);
-}
-
-/** Tells the app of a set-up that works, and is probably not what it meant. The caller sees to it that this is once. */
-export function warn(message: string): void {
-  report(new SetupError('invalid_setup', message), (error) => console.error(`gatepack: warning: ${explain(error)}`));
 }
 
 /** Calls the app's code where its failure must change nothing. */

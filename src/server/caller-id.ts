@@ -2,7 +2,7 @@ import { hash } from 'node:crypto';
 import { isIPv4, isIPv6 } from 'node:net';
 import type { Tenant } from '../core/context.js';
 import { checkValue, is, secret } from '../core/options.js';
-import { warn } from '../core/report.js';
+import { warn } from '../core/warnings.js';
 import type { Binding, BlindTrust } from './binding.js';
 import { stateOf } from './state.js';
 
@@ -44,6 +44,7 @@ function warnOfBlindTrust(owner: string, trust: BlindTrust | undefined): void {
   if (trust === undefined || warned.has(trust.app)) return;
   warned.add(trust.app);
   warn(
+    'proxy_trusted_blindly',
     `${owner} counts by address, and this app trusts every entry of X-Forwarded-For, so a caller can choose its own. ${trust.remedy}`,
   );
 }

@@ -3,7 +3,7 @@ import { FORM_TYPE, flatFields, MULTIPART_TYPE, nestFields, readQuery } from '..
 import { andThen, type MaybePromise } from '../core/async.js';
 import type { SchemaFault } from '../core/errors.js';
 import { checkOptions, optionError } from '../core/options.js';
-import { warn } from '../core/report.js';
+import { warn } from '../core/warnings.js';
 import { bracketFaults } from '../validation/brackets.js';
 import type { TextRules } from '../validation/coerce.js';
 import { compileSchema, isInstance } from '../validation/compile-schema.js';
@@ -135,6 +135,7 @@ function warnOfUnseenForms<R>({ forms, allows, streams }: BodySettings<R>): void
   const unseen = [FORM_TYPE, MULTIPART_TYPE].filter((type) => allows(type) || streams(type));
   if (forms || unseen.length === 0) return;
   warn(
+    'form_unchecked',
     `${OWNER} lets ${unseen.join(' and ')} in, and its schema will not see those fields. Set forms: true, and for multipart mount it after multer.`,
   );
 }
@@ -142,6 +143,9 @@ function warnOfUnseenForms<R>({ forms, allows, streams }: BodySettings<R>): void
 /** Says whether it has warned. Whether multer comes first cannot be known at set-up. */
 function warnOfUnreadUpload({ headers }: IncomingMessage): boolean {
   if (!headers['content-type']?.toLowerCase().startsWith(MULTIPART_TYPE)) return false;
-  warn(`${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`);
+  warn(
+    'form_unchecked',
+    `${OWNER} let a multipart form through unchecked. For its schema to see the fields, mount it after multer.`,
+  );
   return true;
 }
