@@ -8,7 +8,9 @@ import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
 import { endWithProblem } from '../server/http/error-answer.js';
 import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
+import { depthOf } from '../server/http/target.js';
 import { stateOf } from '../server/state.js';
+import { mountHasParameters } from './layers.js';
 import { reshape } from './reshape.js';
 import { watchErrors } from './route-errors.js';
 
@@ -33,6 +35,9 @@ export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?:
   res: (req) => req.res as Response,
   path: (req) => req.baseUrl + req.path,
   mountPath: (req) => req.baseUrl,
+  mountDepth: ({ baseUrl }) => depthOf(baseUrl ?? ''),
+  mountHasParameters,
+  route: ({ route }) => route && `${route.path}`,
   ip: (req) => req.ip,
   blindTrust: ({ app }) =>
     app?.get('trust proxy') === true ? { app, remedy: "Set 'trust proxy' to the number of your proxies." } : undefined,

@@ -111,7 +111,7 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
 
 /**
  * Checks every request against an OpenAPI document: its security, its parameters and its body.
- * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security: { key: apiKeyAuth(store) } }));
+ * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security, unknownPaths: 'reject' }));
  */
 export function validateOpenApi(api: OpenApi, options: ValidateOpenApiOptions = {}): Middleware {
   return toMiddleware(openApiGate<Request, RequestHandler>(binding, api, options, toSchemeCheck), options.onReject);

@@ -9,8 +9,10 @@ import type { Binding, Gate, Reply, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp, sentNothing } from '../server/http/app-answer.js';
 import { problemText } from '../server/http/error-answer.js';
 import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
+import { depthOf } from '../server/http/target.js';
 import { hooksOf, ignoreAbandonedUpload } from './context.js';
 import { mountPrefix } from './mount.js';
+import { routerPrefix } from './router.js';
 
 declare module 'koa' {
   interface DefaultState {
@@ -32,6 +34,9 @@ export const binding: Binding<Context> = {
   res: (ctx) => ctx.res,
   path: (ctx) => mountPrefix(ctx) + ctx.path,
   mountPath: mountPrefix,
+  mountDepth: (ctx) => depthOf(mountPrefix(ctx) + routerPrefix(ctx)),
+  mountHasParameters: (ctx) => /[:*(]/.test(routerPrefix(ctx)),
+  route: ({ _matchedRoute: route }) => route && `${route}`,
   ip: (ctx) => ctx.ip,
   blindTrust: ({ app }) =>
     app.proxy && !(app.maxIpsCount > 0) && /^x-forwarded-for$/i.test(app.proxyIpHeader)

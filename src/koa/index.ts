@@ -29,6 +29,7 @@ import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
 import { toFollowingMiddleware } from './follow.js';
 import { type Fallback, guardMiddleware } from './guard.js';
+import { warningOfCaseTrap } from './router.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
@@ -65,7 +66,9 @@ export const {
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
 export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return withAuthGate(apiKeyGate(binding, store, options), (gate) => toMiddleware(gate, options.onReject));
+  return withAuthGate(apiKeyGate(binding, store, options), (gate) =>
+    toMiddleware(warningOfCaseTrap('apiKeyAuth', gate), options.onReject),
+  );
 }
 
 /**
@@ -73,7 +76,9 @@ export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): M
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
 export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return withAuthGate(jwtGate(binding, options), (gate) => toMiddleware(gate, options.onReject));
+  return withAuthGate(jwtGate(binding, options), (gate) =>
+    toMiddleware(warningOfCaseTrap('jwtAuth', gate), options.onReject),
+  );
 }
 
 /**
@@ -110,10 +115,11 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
 
 /**
  * Checks every request against an OpenAPI document: its security, its parameters and its body.
- * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security: { key: apiKeyAuth(store) } }));
+ * @example app.use(validateOpenApi(await loadOpenApi('openapi.yaml'), { security, unknownPaths: 'reject' }));
  */
 export function validateOpenApi(api: OpenApi, options: ValidateOpenApiOptions = {}): Middleware {
-  return toBodyMiddleware(openApiGate<Context, AuthMiddleware>(binding, api, options, toSchemeCheck), options.onReject);
+  const gate = openApiGate<Context, AuthMiddleware>(binding, api, options, toSchemeCheck);
+  return toBodyMiddleware(warningOfCaseTrap('validateOpenApi', gate), options.onReject);
 }
 
 /**

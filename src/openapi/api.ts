@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { SetupError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { SchemaPolicy } from './dialect.js';
+import { Finder } from './finder.js';
 import { OperationSpec } from './operation.js';
 import { operationsOf } from './paths.js';
 import type { Place } from './place.js';
@@ -13,6 +14,8 @@ export class OpenApi {
   readonly document: Readonly<Record<string, unknown>>;
   /** @internal */
   readonly operations: readonly OperationSpec[];
+  /** The mistakes that may leave an operation unguarded. @internal */
+  readonly slips: SetupError[] = [];
   readonly #root: Place;
 
   /** @internal */
@@ -20,7 +23,7 @@ export class OpenApi {
     const dialect = { ...policy, version: `${root.fields.openapi}` };
     this.#root = root;
     this.document = root.fields;
-    this.operations = operationsOf(root).map((source) => new OperationSpec(source, dialect));
+    this.operations = operationsOf(root, this.slips).map((source) => new OperationSpec(source, dialect));
   }
 
   /** The same document, with its schemas compiled anew under a policy. @internal */
@@ -29,18 +32,22 @@ export class OpenApi {
   }
 
   /**
-   * Compiles every operation now, and throws for the first broken schema. Otherwise each is compiled on its first request.
+   * Compiles every operation now, and throws for the first slip or broken schema. Otherwise each is compiled on its first request.
    * @example test('the document is sound', () => api.compile());
    */
   compile(): void {
+    if (this.slips[0] !== undefined) throw this.slips[0];
     for (const operation of this.operations) operation.compile();
   }
 
   /** The middleware gets its router from here, so that an app with no document loads none of this code. @internal */
-  createRouter(basePaths: readonly string[] | undefined, checksSecurity: boolean): Router<OperationSpec> {
+  createRouter(basePaths: readonly string[] | undefined, checksSecurity: boolean): Finder<OperationSpec> {
     const router = new Router<OperationSpec>();
+    const withoutBase = new Router<OperationSpec>();
     for (const operation of this.operations) {
-      for (const base of basePaths ?? operation.basePaths) {
+      const bases = basePaths ?? operation.basePaths;
+      if (bases.some((base) => base.length > 1)) withoutBase.add('', operation);
+      for (const base of bases) {
         const twin = router.add(base, operation);
         if (!checksSecurity || twin === undefined || isDeepStrictEqual(twin.security, operation.security)) continue;
         const paths = `${quote(twin.path)} and ${quote(operation.path)}`;
@@ -50,6 +57,6 @@ export class OpenApi {
         );
       }
     }
-    return router;
+    return new Finder(router, withoutBase, { hasOwnBase: basePaths !== undefined, checksSecurity });
   }
 }

@@ -1,3 +1,6 @@
+import type { SetupError } from '../core/errors.js';
+import { closest, quote } from '../core/text.js';
+import { readPath, type Slip } from './path-template.js';
 import type { Place } from './place.js';
 import { basePathsOf } from './servers.js';
 
@@ -18,38 +21,105 @@ export interface OperationSource {
 
 const METHODS = ['get', 'put', 'post', 'delete', 'options', 'head', 'patch', 'trace', 'query'];
 
-export function operationsOf(root: Place): OperationSource[] {
-  const rootPaths = basePathsOf(root.at('servers'));
-  const items = root
-    .at('paths')
-    .children()
-    .filter(({ key }) => !key.startsWith('x-'));
-  return items.flatMap((item) => {
-    // A path's own fields may stand beside a reference.
-    const field = (name: string) => (item.fields[name] === undefined ? item.resolved() : item).at(name);
-    const places = [
-      ...METHODS.map(field).filter(({ value }) => value != null),
-      ...field('additionalOperations').children(),
-    ];
-    return places.map((given) => {
-      const place = given.resolved();
-      const servers = [basePathsOf(place.at('servers')), basePathsOf(field('servers')), rootPaths];
-      return {
-        method: given.key.toUpperCase(),
-        path: item.key,
-        place,
-        shared: field('parameters'),
-        security: requirementsOf((place.fields.security == null ? root : place).at('security')),
-        basePaths: servers.find((paths) => paths.length > 0) ?? [''],
-      };
+const PATH_FIELDS = ['$ref', 'summary', 'description', 'servers', 'parameters', 'security', 'additionalOperations'];
+
+/** Finds a document's operations. A slip whose meaning is clear is read as meant, and any other is added to `slips`. */
+export function operationsOf(root: Place, slips: SetupError[]): OperationSource[] {
+  const slip: Slip = (place, message) => void slips.push(place.error(message));
+  const top = fieldsOf(root);
+  const rootPaths = basePathsOf(meant(top, 'servers'));
+  const rootSecurity = securityIn(top, true) ?? [];
+  for (const stray of [root.at('info'), root.at('components'), root.at('paths')].map((each) => each.at('security')))
+    if (Array.isArray(stray.value)) slip(stray, 'security has no effect. Put it at the top of the document.');
+  const strayPaths = top.filter(({ key }) => key.startsWith('/'));
+  const items = [...fieldsOf(meant(top, 'paths')), ...strayPaths];
+
+  return items
+    .filter(({ key }) => !key.startsWith('x-'))
+    .flatMap((item) => {
+      const fields = fieldsOf(item);
+      const path = readPath(item, slip);
+      const pathSecurity = securityIn(fields, false) ?? rootSecurity;
+      const pathBases = basePathsOf(meant(fields, 'servers'));
+      return methodsIn(fields, slip).map((given) => {
+        const place = given.resolved();
+        const own = place.children();
+        for (const stray of own.filter(({ key }) => isMethod(key) || key.startsWith('/')))
+          slip(stray, 'an operation or a path stands inside another operation. Check its indentation.');
+        for (const stray of ['responses', 'requestBody'].map((name) => place.at(name, 'security')))
+          if (stray.value != null) slip(stray, 'security has no effect. Put it on the operation.');
+        return {
+          method: given.key.toUpperCase(),
+          path,
+          place,
+          shared: (fields.find(({ key }) => key === 'parameters') ?? item.at('parameters')).resolved(),
+          security: securityIn(own, true) ?? pathSecurity,
+          basePaths: [basePathsOf(meant(own, 'servers')), pathBases, rootPaths].find((paths) => paths.length > 0) ?? [
+            '',
+          ],
+        };
+      });
     });
-  });
+
+  /** The top of the document and an operation are where security belongs, so a broken one there is an error. */
+  function securityIn(fields: Place[], belongsHere: boolean): Requirement[] | undefined {
+    const security = meant(fields, 'security');
+    if (security?.value == null) return undefined;
+    try {
+      return requirementsOf(security.resolved());
+    } catch (error) {
+      if (security.key === 'security' && belongsHere) throw error;
+      slip(security, 'security cannot be read. Write it as in [{ apiKey: [] }].');
+      return undefined;
+    }
+  }
+}
+
+/** An object's fields, with those of what its `$ref` points at. Its own come first. */
+function fieldsOf(place: Place | undefined): Place[] {
+  if (place === undefined) return [];
+  // This throws for a reference that leads in a circle.
+  place.resolved();
+  const own = place.children().filter(({ key }) => key !== '$ref');
+  return [...own, ...fieldsOf(place.target()).filter(({ key }) => place.fields[key] === undefined)];
+}
+
+/** The field of this name or, failing that, one that is a letter or so away from it. */
+function meant(fields: readonly Place[], name: string): Place | undefined {
+  const isNear = (key: string) =>
+    Math.abs(key.length - name.length) <= 2 && !key.startsWith('x-') && closest(key, [name]);
+  return (
+    fields.find(({ key, value }) => key === name && value != null) ??
+    fields.find(({ key, value }) => typeof value === 'object' && key[0]?.toLowerCase() === name[0] && isNear(key))
+  );
+}
+
+function isMethod(key: string): boolean {
+  return METHODS.includes(key.toLowerCase());
+}
+
+function methodsIn(fields: readonly Place[], slip: Slip): Place[] {
+  const known = [meant(fields, 'security'), meant(fields, 'servers')];
+  for (const field of fields) {
+    const { key, value } = field;
+    if (key === 'x-amazon-apigateway-any-method')
+      slip(field, 'this operation is not read. Describe each of its methods.');
+    else if (isMethod(key) && value === null)
+      slip(field, 'the operation is empty, so it is not read. Write {} for it.');
+    else if (!(isMethod(key) || PATH_FIELDS.includes(key) || key.startsWith('x-') || known.includes(field)))
+      slip(field, `${quote(key)} is neither a method nor a field of a path, so it is not read.`);
+  }
+  const methods = METHODS.flatMap((method) =>
+    fields.filter(({ key, value }) => key.toLowerCase() === method && value != null),
+  );
+  return [...methods, ...fieldsOf(fields.find(({ key }) => key === 'additionalOperations'))];
 }
 
 /** A slip here must not leave an operation open. */
 function requirementsOf(security: Place): Requirement[] {
   if (security.value != null && !Array.isArray(security.value)) throw security.error('the value must be an array.');
-  return security.children().map((requirement) => {
+  return security.children().map((given) => {
+    const requirement = given.resolved();
     if (requirement.value !== requirement.fields)
       throw requirement.error('the value must be an object, as in { apiKey: [] }.');
     return requirement.children().map(({ key, value }) => ({ scheme: key, scopes: [value ?? []].flat().map(String) }));

@@ -20,11 +20,19 @@ interface Segment {
   readonly names: readonly string[];
 }
 
-interface Route<T> {
+export interface Route<T> {
   readonly operation: T;
   readonly segments: readonly Segment[];
   /** How many of the segments are the server's. */
   readonly baseLength: number;
+  /** Whether its last segment takes the rest of the path, however many segments that is. */
+  readonly takesRest: boolean;
+}
+
+/** All the routes of a path, and the one that has the request's method. */
+export interface Reading<T> {
+  readonly routes: readonly Route<T>[];
+  readonly match: (Match<T> & { readonly route: Route<T> }) | undefined;
 }
 
 interface Node<T> {
@@ -32,6 +40,7 @@ interface Node<T> {
   /** The one with the most literal text comes first. */
   readonly templates: { segment: Segment; key: string; node: Node<T> }[];
   readonly routes: Route<T>[];
+  readonly restRoutes: Route<T>[];
 }
 
 /** Finds the operation for a request. It takes every spelling that a framework might route, so that none goes unchecked. */
@@ -41,32 +50,23 @@ export class Router<T extends Routable> {
   /** Gives any earlier operation that most routers could not tell from this one, such as that of `/a` for `/A/`. */
   add(basePath: string, operation: T): T | undefined {
     // A query or a fragment in a document's path is no part of a request's.
-    const segments = split(`${basePath}/${operation.path.replace(/[?#][^{}]*$/, '')}`).map(parseSegment);
-    const node = segments.reduce(childFor, this.#root);
-    node.routes.push({ operation, segments, baseLength: split(basePath).length });
-    return node.routes.find((route) => route.operation !== operation && route.operation.method === operation.method)
+    const path = operation.path.replace(/[?#][^{}]*$/, '');
+    const takesRest = /(?:^|\/)\{\w+\}\*$/.test(path);
+    const segments = split(`${basePath}/${takesRest ? path.slice(0, -1) : path}`).map(parseSegment);
+    const node = (takesRest ? segments.slice(0, -1) : segments).reduce(childFor, this.#root);
+    const routes = takesRest ? node.restRoutes : node.routes;
+    routes.push({ operation, segments, baseLength: split(basePath).length, takesRest });
+    return routes.find((route) => route.operation !== operation && route.operation.method === operation.method)
       ?.operation;
   }
 
-  /** The match, or the methods that the path does have, which are none for an unknown path. */
-  find(method: string, path: string, mountPath: string): Match<T> | string[] {
-    let sent = split(path);
-    let routes = this.#routesFor(sent);
-    // Under a mount, the document's paths may or may not include the prefix.
-    if (
-      mountPath !== '' &&
-      !routes.some(({ segments, baseLength }) => baseLength > 0 || segments[0]?.names.length === 0)
-    ) {
-      const inner = sent.slice(split(mountPath).length);
-      const innerRoutes = this.#routesFor(inner);
-      if (innerRoutes.length > 0) [sent, routes] = [inner, innerRoutes];
-    }
+  /** What some segments lead to, if anything. `path` is the request's whole path. */
+  find(method: string, sent: readonly string[], path: string): Reading<T> | undefined {
+    const routes = this.#routesFor(sent);
+    if (routes.length === 0) return undefined;
     const own = routes.filter(({ operation }) => operation.method === method);
     const candidates = method === 'HEAD' ? headRoutes(routes, own) : own;
-    if (candidates.length > 0) return choose(candidates, sent, path);
-    return [
-      ...new Set(routes.flatMap(({ operation }) => (operation.method === 'GET' ? ['GET', 'HEAD'] : operation.method))),
-    ];
+    return { routes, match: candidates.length === 0 ? undefined : choose(candidates, sent, path) };
   }
 
   /** All that match by the loosest reading, with literals before templates. */
@@ -76,13 +76,13 @@ export class Router<T extends Routable> {
     const visit = (node: Node<T> | undefined, depth: number): void => {
       const text = texts[depth];
       if (node === undefined) return;
-      if (text === undefined) {
-        found.push(...node.routes);
-        return;
+      if (text === undefined) found.push(...node.routes);
+      else {
+        visit(node.literals.get(text), depth + 1);
+        for (const { segment, node: next } of node.templates)
+          if (valuesIn(segment, text, ESCAPED)) visit(next, depth + 1);
       }
-      visit(node.literals.get(text), depth + 1);
-      for (const { segment, node: next } of node.templates)
-        if (valuesIn(segment, text, ESCAPED)) visit(next, depth + 1);
+      for (const route of node.restRoutes) found.push(route);
     };
     visit(this.#root, 0);
     return found;
@@ -93,10 +93,14 @@ export class Router<T extends Routable> {
 const EXACT = 0;
 const ANY_CASE = 1;
 const ESCAPED = 2;
-type Reading = typeof EXACT | typeof ANY_CASE | typeof ESCAPED;
+type Comparison = typeof EXACT | typeof ANY_CASE | typeof ESCAPED;
 
 /** `/users/ME` is `/users/me` to one router and `/users/{id}` to another. No one check would be right, so it is refused. */
-function choose<T extends Routable>(candidates: readonly Route<T>[], sent: readonly string[], path: string): Match<T> {
+function choose<T extends Routable>(
+  candidates: readonly Route<T>[],
+  sent: readonly string[],
+  path: string,
+): Reading<T>['match'] {
   const first = candidates[0] as Route<T>;
   const sameSlash = candidates.find(
     (route) =>
@@ -106,13 +110,17 @@ function choose<T extends Routable>(candidates: readonly Route<T>[], sent: reado
   );
   const best = sameSlash ?? first;
   const exact = paramsOf(best, sent, EXACT);
-  if (exact !== undefined) return { operation: best.operation, params: exact };
+  if (exact !== undefined) return { route: best, operation: best.operation, params: exact };
   const chosen = ([EXACT, ANY_CASE] as const).map((reading) =>
     candidates.find((route) => paramsOf(route, sent, reading)),
   );
   const other = chosen.find((route) => route !== undefined && route.operation !== best.operation);
   if (other === undefined)
-    return { operation: best.operation, params: paramsOf(best, sent, ANY_CASE) ?? paramsOf(best, sent, ESCAPED) ?? {} };
+    return {
+      route: best,
+      operation: best.operation,
+      params: paramsOf(best, sent, ANY_CASE) ?? paramsOf(best, sent, ESCAPED) ?? {},
+    };
   const both = [best, other].map(({ operation }) => quote(operation.path)).join(' or ');
   throw new PathError('path_ambiguous', `This path could be ${both}. Spell it as the API's document does.`);
 }
@@ -125,17 +133,19 @@ function headRoutes<T extends Routable>(routes: readonly Route<T>[], own: readon
 }
 
 function isSamePattern(a: Route<unknown>, b: Route<unknown>): boolean {
+  if (a.takesRest !== b.takesRest || a.segments.length !== b.segments.length) return false;
   return a === b || a.segments.every((segment, index) => keyOf(segment) === keyOf(b.segments[index] as Segment));
 }
 
 function paramsOf(
-  { segments, baseLength }: Route<unknown>,
+  { segments, baseLength, takesRest }: Route<unknown>,
   sent: readonly string[],
-  reading: Reading,
+  reading: Comparison,
 ): Record<string, string> | undefined {
   const params: Record<string, string> = {};
   for (const [index, segment] of segments.entries()) {
-    const values = valuesIn(segment, sent[index] as string, reading);
+    const isRest = takesRest && index === segments.length - 1;
+    const values = isRest ? [sent.slice(index).join('/')] : valuesIn(segment, sent[index] as string, reading);
     if (values === undefined) return undefined;
     if (index >= baseLength) for (const [at, name] of segment.names.entries()) params[name] = values[at] as string;
   }
@@ -143,7 +153,7 @@ function paramsOf(
 }
 
 /** The values of a segment's names. It splits from the right as routers do, and never backtracks. */
-function valuesIn({ literals }: Segment, sent: string, reading: Reading): string[] | undefined {
+function valuesIn({ literals }: Segment, sent: string, reading: Comparison): string[] | undefined {
   const text = reading === ESCAPED ? unescapePlain(sent) : sent;
   const compared = reading === EXACT ? text : text.toLowerCase();
   const literalAt = (index: number) => (reading === EXACT ? literals[index] : literals[index]?.toLowerCase()) as string;
@@ -162,7 +172,7 @@ function valuesIn({ literals }: Segment, sent: string, reading: Reading): string
   return values;
 }
 
-function split(path: string): string[] {
+export function split(path: string): string[] {
   return path.split('/').filter((segment) => segment !== '');
 }
 
@@ -188,7 +198,7 @@ function keyOf({ literals }: Segment): string {
 }
 
 function newNode<T>(): Node<T> {
-  return { literals: new Map(), templates: [], routes: [] };
+  return { literals: new Map(), templates: [], routes: [], restRoutes: [] };
 }
 
 function childFor<T>(parent: Node<T>, segment: Segment): Node<T> {

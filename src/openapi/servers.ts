@@ -4,13 +4,19 @@ import type { Place } from './place.js';
 const MAX_VARIANTS = 100;
 
 /** The paths of a list of servers. A variable with no `enum` may be anything, so it stays as a template. */
-export function basePathsOf(servers: Place): string[] {
-  return [...new Set(servers.children().flatMap(basePathsOfServer))];
+export function basePathsOf(given: Place | undefined): string[] {
+  const servers = given?.resolved();
+  // People also write one server with no list around it, or a bare URL.
+  const isOne = typeof servers?.value === 'string' || servers?.fields.url !== undefined;
+  const list = isOne ? [servers as Place] : (servers?.children() ?? []);
+  return [...new Set(list.flatMap((server) => basePathsOfServer(server.resolved())))];
 }
 
 function basePathsOfServer(server: Place): string[] {
-  let urls = [`${server.fields.url ?? ''}`];
-  for (const { key, fields } of server.at('variables').children()) {
+  let urls = [`${typeof server.value === 'string' ? server.value : (server.at('url').resolved().value ?? '')}`];
+  for (const variable of server.at('variables').resolved().children()) {
+    const { key } = variable;
+    const { fields } = variable.resolved();
     const own = `${fields.default ?? ''}`;
     const values = Array.isArray(fields.enum)
       ? [own, ...fields.enum.map(String)]

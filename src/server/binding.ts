@@ -13,6 +13,12 @@ export interface Binding<R> {
   path(request: R): string;
   /** The part of that path at which the middleware is mounted. */
   mountPath(request: R): string;
+  /** How many of the path's segments belong to that mount, or to the prefix of the router that the middleware is in. */
+  mountDepth(request: R): number;
+  /** Whether the pattern of that mount or prefix has parameters. It is slow. */
+  mountHasParameters(request: R): boolean;
+  /** The pattern of the route that the router has chosen, if it has. */
+  route(request: R): string | undefined;
   /** The client's address, by the app's own trust in proxies. */
   ip(request: R): string | undefined;
   /** Set if the app takes a caller's own word for that address. */

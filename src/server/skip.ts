@@ -2,6 +2,7 @@ import { isThenable, noop } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { checkOptions, is, optionError } from '../core/options.js';
 import type { Binding } from './binding.js';
+import { isMisleading } from './http/target.js';
 
 /** A request must match both lists, where both are given. */
 export interface SkipRule {
@@ -33,8 +34,10 @@ export function compileSkip<R>(
   if (typeof skip === 'function') return (request) => isTrue(owner, skip(request));
   const rules = [skip].flat().map((rule) => compileRule(`${owner} skip`, rule));
   return (request) => {
-    const { method = '' } = binding.req(request);
-    const path = binding.path(request);
+    const req = binding.req(request);
+    const { method = '' } = req;
+    // No rule covers an empty path.
+    const path = isMisleading(req) ? '' : binding.path(request);
     return rules.some((matches) => matches(method, path));
   };
 }

@@ -27,6 +27,7 @@ export class Answers implements TapListener, PipeListener {
   readonly req: IncomingMessage;
   keptBytes = -1;
   wantsAnswer = false;
+  dropsBody = false;
   /** The response on which the handler's answer is taken down. It is absent if a late answer is not wanted. */
   target: ServerResponse | undefined;
   readonly #listener: AnswersListener;
@@ -48,6 +49,7 @@ export class Answers implements TapListener, PipeListener {
     this.wantsAnswer = true;
     if (keeper !== undefined) this.keptBytes = Math.max(this.keptBytes, keeper.maxBytes);
     if (reviewer !== undefined) this.#reviewers.push(reviewer);
+    if (reviewer?.dropsBody) this.dropsBody = true;
     if (!this.#callers.isCovered || this.#callers.hasBegun || this.#callers !== this.#handlers) return;
     this.#callers.retire();
     this.#callers = this.#handlers = new Tap(this.#listener.res, this);

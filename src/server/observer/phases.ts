@@ -47,6 +47,8 @@ export type Result =
 export interface Reviewer {
   /** A larger answer is sent unchecked. */
   readonly maxBytes: number;
+  /** Sends the answer's head alone. */
+  readonly dropsBody?: boolean;
   /** Whether an answer with this head is to be held back and checked. `isOurs` says that the pack may have written it. */
   wants(head: Head, isOurs: boolean): boolean;
   /** Gives the error that is to be sent in the answer's place, if there is one. */

@@ -11,6 +11,7 @@ export interface TapListener {
   readonly keptBytes: number;
   /** Whether anybody may want the head or the body. */
   readonly wantsAnswer: boolean;
+  readonly dropsBody: boolean;
   /** Whether nobody can receive what is written to this tap. */
   isUnheard(tap: Tap): boolean;
   /** How much of an answer with this head to hold back for review. It is -1 if it is not reviewed. */
@@ -118,6 +119,7 @@ export class Tap {
   }
 
   #take(bytes: Buffer): void {
+    if (this.#listener.dropsBody) return;
     const chunks = this.#chunks as Buffer[];
     this.#size += bytes.length;
     if (this.#withheldBytes !== -1 && this.#size > this.#withheldBytes) {
@@ -164,6 +166,7 @@ export class Tap {
 
   /** Gives the body that is to be sent, and leaves the head to match it. */
   #review(body: Buffer): Buffer {
+    if (this.#listener.dropsBody) describeNoBody(this.#res);
     this.#withheldBytes = -1;
     this.#head = this.#readHead();
     const error = this.#listener.review(this.#head, body);
@@ -185,6 +188,11 @@ export class Tap {
       this.#state = state;
     }
   }
+}
+
+function describeNoBody(res: ServerResponse): void {
+  for (const name of ['Content-Encoding', 'Transfer-Encoding', 'ETag']) if (res.hasHeader(name)) res.removeHeader(name);
+  res.setHeader('Content-Length', 0);
 }
 
 /** Tells a writer that its chunk has been taken. */

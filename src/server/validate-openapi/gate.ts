@@ -1,14 +1,18 @@
 import type { MaybePromise } from '../../core/async.js';
+import { PathError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import type { OpenApi } from '../../openapi/api.js';
+import type { OperationSpec } from '../../openapi/operation.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { unknownPath, wrongMethod } from '../http/routing.js';
+import { isMisleading } from '../http/target.js';
 import { catchRefusal } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
 import { inputCheck } from './input.js';
 import { OPENAPI_RULES, type OpenApiOptions } from './options.js';
 import { type SchemeCheck, Security } from './security.js';
+import { checkOptionsRequest, unknownPathWatcher } from './undescribed.js';
 
 const OWNER = 'validateOpenApi';
 const API_RULE = required(is.withMethods('the result of "await loadOpenApi()"', 'createRouter'));
@@ -30,22 +34,35 @@ export function openApiGate<R, Middleware>(
   );
   const security = middlewares === false ? undefined : new Security(binding, api, middlewares, adapt);
   const input = inputCheck(binding, options);
+  const isSecured = security !== undefined && api.operations.some((operation) => operation.security.length > 0);
+  const watchUnknown = isSecured && options.unknownPaths === undefined ? unknownPathWatcher(binding) : undefined;
   const skip = compileSkip(OWNER, binding, options.skip);
 
   function checkRequest(request: R): MaybePromise<Verdict> {
     const req = binding.req(request);
     const recheck = input.recheckOf(request);
     if (recheck !== undefined) return recheck(request);
-    const { method = 'GET' } = req;
-    const match = router.find(method, binding.path(request), binding.mountPath(request));
-    if (Array.isArray(match)) {
-      stateOf(req).operation ??= null;
-      if (match.length === 0) return unknownPaths === 'reject' ? unknownPath() : undefined;
-      return method === 'OPTIONS' ? undefined : wrongMethod(match);
-    }
+    if (isMisleading(req))
+      return new PathError(
+        'path_ambiguous',
+        'This target can be read in two ways. Send a plain path, with no host or fragment.',
+      );
+    const mount = { depth: binding.mountDepth(request), hasParameters: () => binding.mountHasParameters(request) };
+    const match = router.find(req.method ?? 'GET', binding.path(request), mount);
+    if (Array.isArray(match)) return checkUndescribed(request, match);
     const alternatives = match.operation.security;
     if (security === undefined || alternatives.length === 0) return input.check(request, match);
     return security.check(request, alternatives).then((refusal) => refusal ?? input.check(request, match));
+  }
+
+  /** `others` are the operations that the request's path has for other methods. */
+  function checkUndescribed(request: R, others: readonly OperationSpec[]): MaybePromise<Verdict> {
+    const req = binding.req(request);
+    stateOf(req).operation ??= null;
+    if (others.length === 0) return unknownPaths === 'reject' ? unknownPath() : watchUnknown?.(request);
+    if (req.method !== 'OPTIONS')
+      return wrongMethod([...new Set(others.flatMap(({ method }) => (method === 'GET' ? ['GET', 'HEAD'] : method)))]);
+    return security && checkOptionsRequest(binding, request, security, others);
   }
 
   return (request) => (skip?.(request) ? undefined : catchRefusal(() => checkRequest(request)));
