@@ -99,7 +99,7 @@ for (const [name, take] of Object.entries(TAKERS)) {
 }
 
 /** The codes in the types of the error classes, and those that have no class. */
-const codes = ['core/errors', 'client/errors', 'client/status-error', 'client/response']
+const codes = ['core/errors', 'client/errors', 'client/response/status-error', 'client/response/response']
   .flatMap((path) =>
     read(`dist/${path}.d.ts`).match(
       /(?<=Error<[^>]*')\w+(?=')|(?<=AuthErrorCode = [^;]*')\w+(?=')|^ {4}[a-z]+(?:_\w+)?(?=: number;)/gm,
