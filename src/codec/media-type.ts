@@ -4,6 +4,8 @@ export interface MediaType {
   /** In lower case. Charsets that contradict each other are joined by a comma, which no decoder knows. */
   readonly charset: string | undefined;
   readonly isJson: boolean;
+  /** Those that may tell one kind of content from another, as `version` does. See {@link parametersOf}. */
+  readonly parameters?: ReadonlyMap<string, string>;
 }
 
 const PLAIN_JSON: MediaType = { essence: 'application/json', charset: undefined, isJson: true };
@@ -25,7 +27,26 @@ export function parseMediaType(header: string): MediaType | undefined {
     if (charset !== '') charsets.add(charset.toLowerCase().replace(/^utf8$/, 'utf-8'));
   }
   const isJson = essence === 'application/json' || essence === 'text/json' || essence.endsWith('+json');
-  return { essence, charset: charsets.size === 0 ? undefined : [...charsets].join(','), isJson };
+  const charset = charsets.size === 0 ? undefined : [...charsets].join(',');
+  return header.includes(';')
+    ? { essence, charset, isJson, parameters: parametersOf(header) }
+    : { essence, charset, isJson };
+}
+
+/**
+ * A type's parameters in lower case, without those that only say how the bytes are laid out. Values that contradict each
+ * other are joined by a comma, so that they match neither.
+ */
+export function parametersOf(header: string): Map<string, string> {
+  const parameters = new Map<string, string>();
+  for (const [, given = '', text] of header.toLowerCase().matchAll(PARAMETER)) {
+    const name = given.trim();
+    if (text === undefined || name === 'charset' || name === 'boundary') continue;
+    const value = text.replace(/["\\]/g, '').trim();
+    const earlier = parameters.get(name) ?? value;
+    parameters.set(name, earlier === value ? value : `${earlier},${value}`);
+  }
+  return parameters;
 }
 
 /** Makes a test of an essence from patterns that match {@link TYPE_PATTERN}. */

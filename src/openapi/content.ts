@@ -1,7 +1,7 @@
 import { type Fields, FORM_TYPE, MULTIPART_TYPE } from '../codec/form.js';
 import { parseJson } from '../codec/json.js';
 import { exactFormOf, replaceBigInts } from '../codec/large-integers.js';
-import { type MediaType, typeMatcher } from '../codec/media-type.js';
+import { type MediaType, parametersOf, typeMatcher } from '../codec/media-type.js';
 import { InputError } from '../core/errors.js';
 import type { Checked, SchemaCheck } from '../validation/schema.js';
 import type { Shape } from '../validation/shape.js';
@@ -24,12 +24,20 @@ export class Content {
 
   constructor(place: Place, dialect: Dialect, purpose: Purpose) {
     const all = place.children().map((entry) => new Media(entry, dialect, purpose));
-    this.types = all.map(({ range }) => range);
-    this.#media = all.sort((a, b) => vagueness(a.range) - vagueness(b.range));
+    this.types = all.map(({ label }) => label);
+    this.#media = all.sort((a, b) => vagueness(a.range) - vagueness(b.range) || b.parameters.size - a.parameters.size);
   }
 
-  find(essence: string): Media | undefined {
-    return this.#media.find((media) => media.covers(essence));
+  /** An entry whose parameters the type leaves out is taken only if none of the same range fits in full. */
+  find({ essence, parameters }: MediaType): Media | undefined {
+    let partial: Media | undefined;
+    for (const media of this.#media) {
+      if (!media.covers(essence) || (partial !== undefined && partial.range !== media.range)) continue;
+      const wanted = [...media.parameters];
+      if (wanted.every(([name, value]) => parameters?.get(name) === value)) return media;
+      if (wanted.every(([name, value]) => (parameters?.get(name) ?? value) === value)) partial ??= media;
+    }
+    return partial;
   }
 
   compile(): void {
@@ -40,6 +48,9 @@ export class Content {
 /** One media type, or a range of them, with its schema. */
 export class Media {
   readonly range: string;
+  readonly parameters: ReadonlyMap<string, string>;
+  /** How a refusal names it, in characters that a header may hold. */
+  readonly label: string;
   readonly covers: (essence: string) => boolean;
   readonly #place: Place;
   readonly #dialect: Dialect;
@@ -50,6 +61,8 @@ export class Media {
 
   constructor(entry: Place, dialect: Dialect, purpose: Purpose) {
     this.range = (entry.key.split(';')[0] as string).trim().toLowerCase();
+    this.parameters = parametersOf(entry.key);
+    this.label = this.parameters.size === 0 ? this.range : entry.key.replace(/[^ -~]/g, '');
     this.covers = typeMatcher([this.range]);
     this.#place = entry.resolved();
     this.#dialect = dialect;

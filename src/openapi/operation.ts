@@ -72,7 +72,7 @@ export class OperationSpec {
       return Object.keys(responses.fields).length === 0
         ? []
         : whole('has a status that the document does not describe');
-    const media = this.#contentOf(responses.at(key)).find(type.essence);
+    const media = this.#contentOf(responses.at(key)).find(type);
     if (media === undefined) return whole(`has the type ${type.essence}, which the document does not describe`);
     try {
       return (

@@ -70,7 +70,7 @@ test('no parameter changes a media type, and a quoted one hides no charset', () 
   const noise = fc.string({ unit: fc.constantFrom(';', '=', ' ', 'charset', 'x', ',', '/', '\\"', "'") });
   const property = fc.property(noise, (text) => {
     expect(parseMediaType(`Text/CSV;${text}`).essence).toBe('text/csv');
-    expect(parseMediaType(`a/b+json; note="${text}"; charset=Latin1`)).toEqual({
+    expect(parseMediaType(`a/b+json; note="${text}"; charset=Latin1`)).toMatchObject({
       essence: 'a/b+json',
       charset: 'latin1',
       isJson: true,

@@ -24,7 +24,7 @@ export function checkBody<R>(
   const req = binding.req(request);
   const state = stateOf(req);
   const type = parseMediaType(req.headers['content-type'] ?? '') ?? UNKNOWN_TYPE;
-  const media = body.find(type.essence);
+  const media = body.find(type);
   const usual = media?.handling(type);
   // A signature is over the whole body, so it must be read.
   const handling = usual === 'stream' && limits.verify !== undefined ? 'bytes' : usual;
