@@ -157,6 +157,8 @@ function decodeField(
     const styled = { name, shape, style: `${style}`, explode: false, decode: String };
     const value = typeof given === 'string' ? readJoined(styled, given, delimiterOf(styled.style)) : MALFORMED;
     if (value !== MALFORMED) fields[name] = value;
+    else if (Array.isArray(given) && shape.allows('array') && styled.style !== 'deepObject')
+      fields[name] = given.flatMap((item) => (typeof item === 'string' ? item.split(delimiterOf(styled.style)) : item));
   } else if (given === undefined && style !== 'deepObject' && wantsObject(shape)) {
     const members = Object.entries(fields).filter(
       ([key]) => !isTaken(key) && (shape.declares(key) || shape.isOpenObject),

@@ -13,7 +13,7 @@ import type { LargeIntegers, TextSchema } from '../validation/text-schema.js';
 import type { Dialect } from './dialect.js';
 import { SchemaBuilder } from './json-schema.js';
 import type { Place } from './place.js';
-import { MALFORMED, readDeepObject, readFields, readText, type Styled } from './styles.js';
+import { accepts, MALFORMED, readDeepObject, readFields, readText, type Styled, wantsObject } from './styles.js';
 
 export type Part = 'params' | 'query' | 'headers' | 'cookies';
 
@@ -32,6 +32,8 @@ export interface ReadRules {
 
 interface Parameter extends Styled {
   readonly place: Place;
+  /** Set for a list or an object whose style the document leaves unsaid. SDKs write those as `a[]=1` and `a[b]=1`. */
+  readonly mayHaveBrackets: boolean;
   /** Set if the value is JSON, which is parsed and not coerced. */
   readonly checkJson: SchemaCheck | undefined;
 }
@@ -47,7 +49,9 @@ export class ParameterSet {
     const nameOf = ({ fields }: Place) => (part === 'headers' ? `${fields.name}`.toLowerCase() : `${fields.name}`);
     const builder = new SchemaBuilder(dialect, 'request');
     const properties = places.map((place) => [nameOf(place), isJson(place) || builder.convert(schemaOf(place))]);
-    const required = places.filter(({ fields }) => fields.required === true).map(nameOf);
+    const required = places
+      .filter(({ fields }) => fields.required === true && fields.allowEmptyValue !== true)
+      .map(nameOf);
     this.#part = part;
     this.#hasOldLabels = /^3(?:\.0(?:\.[0-3])?|\.1(?:\.0)?)?$/.test(dialect.version);
     this.#schema = builder.compileForText({ properties: Object.fromEntries(properties), required }, owner, {
@@ -57,12 +61,16 @@ export class ParameterSet {
       const name = nameOf(place);
       const style = `${place.fields.style ?? (part === 'params' || part === 'headers' ? 'simple' : 'form')}`;
       const own = new SchemaBuilder(dialect, 'request');
+      const shape = this.#schema.shape.property(name);
+      const isUnsaid =
+        place.fields.in === 'query' && place.fields.style === undefined && place.fields.explode !== false;
       return {
         name,
         place,
         style,
         explode: (place.fields.explode ?? (style === 'form' || style === 'cookie')) === true,
-        shape: this.#schema.shape.property(name),
+        shape,
+        mayHaveBrackets: isUnsaid && (shape.allows('array') || wantsObject(shape)),
         decode: style === 'cookie' ? String : DECODERS[part],
         checkJson: isJson(place) ? own.compile(own.convert(schemaOf(place)), place) : undefined,
       };
@@ -74,10 +82,13 @@ export class ParameterSet {
     const given: Record<string, unknown> = {};
     const parsed: Record<string, unknown> = {};
     const faults = this.#part === 'query' ? this.#bracketFaults(fields) : [];
+    const absent: SchemaFault[] = [];
     for (const parameter of this.#parameters) {
       const { name, style, checkJson } = parameter;
       const value = this.#valueOf(parameter, request, fields, rules);
-      if (value === undefined || (value === '' && parameter.place.fields.allowEmptyValue === true)) continue;
+      if (value === undefined && this.#mustBeNamed(parameter))
+        absent.push({ pointer: toPointer([name]), detail: 'is required' });
+      if (value === undefined || isUnused(parameter, value)) continue;
       const result =
         value === MALFORMED
           ? fault(`must be written in the "${style}" style`)
@@ -89,9 +100,16 @@ export class ParameterSet {
     }
     // A JSON Schema's check is never asynchronous.
     const result = faults.length > 0 ? { faults } : (this.#schema.check(given, rules.largeIntegers) as Checked);
-    if (result.faults !== undefined) return { faults: result.faults.map((each) => ({ ...each, in: this.#part })) };
+    if (result.faults !== undefined || absent.length > 0)
+      return { faults: [...absent, ...(result.faults ?? [])].map((each) => ({ ...each, in: this.#part })) };
     Object.assign(result.value as object, parsed);
     return result;
+  }
+
+  /** The schema cannot demand a parameter that may be empty, since an empty one may be kept from it. */
+  #mustBeNamed({ name, place: { fields } }: Parameter): boolean {
+    if (fields.required !== true || fields.allowEmptyValue !== true) return false;
+    return !this.#schema.shape.branches.some(({ defaults }) => defaults.some(([key]) => key === name));
   }
 
   #fieldsOf({ query, headers }: RawRequest, { limits }: ReadRules): Field<string>[] {
@@ -115,11 +133,24 @@ export class ParameterSet {
       return place.fields.content ? decode(text) : readText(parameter, text, this.#hasOldLabels);
     }
     if (style === 'deepObject') return readDeepObject(parameter, fields, limits);
+    if (parameter.mayHaveBrackets && fields.some(([key]) => key.startsWith(`${name}[`) && !this.#isName(key))) {
+      // A member that is also sent by its bare name would go unchecked.
+      if (fields.some(([key]) => shape.declares(key) && !this.#isName(key))) return MALFORMED;
+      return readDeepObject(
+        parameter,
+        fields.filter(([key]) => key === name || !this.#isName(key)),
+        limits,
+      );
+    }
     // The form style joins an exploded value with "&", even within one cookie.
     const isJoined =
       this.#part === 'cookies' && style === 'form' && explode && (shape.allows('array') || shape.allows('object'));
     const all = isJoined ? fields.flatMap((field) => splitFields(field.join('='), limits.maxFields)) : fields;
     return readFields(parameter, all, (key) => this.#isTaken(key));
+  }
+
+  #isName(key: string): boolean {
+    return this.#parameters.some(({ name }) => key === name);
   }
 
   #isTaken(key: string): boolean {
@@ -134,8 +165,10 @@ export class ParameterSet {
         ({ name, style, explode, shape }) =>
           style !== 'deepObject' && (key === name || (explode && shape.declares(key))),
       );
+    const isRead = (key: string) =>
+      this.#parameters.some(({ name, mayHaveBrackets }) => mayHaveBrackets && key.startsWith(`${name}[`));
     return bracketFaults(
-      fields.map(([name]) => name),
+      fields.map(([name]) => name).filter((name) => !isRead(name)),
       isDeclared,
     );
   }
@@ -154,6 +187,13 @@ function decodePath(text: string): string {
   } catch {
     throw new InputError('invalid_encoding', 'The URL has percent-escapes that are not valid UTF-8.');
   }
+}
+
+/** With `allowEmptyValue`, an empty value stands for none. A required parameter keeps one that its schema accepts. */
+function isUnused({ place, shape, checkJson }: Parameter, value: unknown): boolean {
+  if (place.fields.allowEmptyValue !== true) return false;
+  if (value === '') return place.fields.required !== true || checkJson !== undefined || !accepts(shape, value);
+  return typeof value === 'object' && Object.keys(value ?? {}).length === 0 && !accepts(shape, value);
 }
 
 function schemaOf(parameter: Place): Place {

@@ -81,7 +81,8 @@ export function readJoined(parameter: Styled, text: string, delimiter: RegExp): 
   const hasText =
     isRecord ||
     shape.branches.some((branch) => branch.item(0).branches.some((item) => item.types?.includes('string') ?? true));
-  const items = (hasText ? text : text.replace(/%2c/gi, ',')).split(delimiter);
+  const partsAtEscapes = !hasText || isValidOnlyInParts(parameter, text, delimiter);
+  const items = (partsAtEscapes ? text.replace(/%2c/gi, ',') : text).split(delimiter);
   const hasPairs = explode ? items.every((item) => item.includes('=')) : items.length % 2 === 0;
   if (isRecord && hasPairs && (explode || !isList)) {
     const pairs = explode
@@ -93,6 +94,16 @@ export function readJoined(parameter: Styled, text: string, delimiter: RegExp): 
   }
   if (mayBeScalar && (items.length === 1 || !isList)) return decode(text);
   return isList ? items.map(decode) : MALFORMED;
+}
+
+/** URLSearchParams escapes every comma. Such a text is taken for one item only if the schema accepts it so. */
+function isValidOnlyInParts({ shape, decode }: Styled, text: string, delimiter: RegExp): boolean {
+  if (!/%2c/i.test(text) || text.includes(',') || !delimiter.test(decode('%2C'))) return false;
+  return !accepts(shape, decode(text)) && !accepts(shape, [decode(text)]);
+}
+
+export function accepts(shape: Shape, value: unknown): boolean {
+  return shape.branches.some((branch) => branch.accepts(value, false));
 }
 
 export function delimiterOf(style: string): RegExp {

@@ -36,9 +36,12 @@ export function checkBody<R>(
     validateJson: handling === 'json',
     forms: handling === 'form' || handling === 'stream',
   };
-  return new BodyReader(binding, settings, request, state).run((kind) => {
-    if (kind === 'absent' && isBodyRequired) return [{ pointer: '', detail: 'is required' }];
-    const given = binding.body(request);
+  return new BodyReader(binding, settings, request, state).run((arrived) => {
+    const isMissing = arrived === 'absent' && isBodyRequired;
+    if (isMissing && handling !== 'form') return [{ pointer: '', detail: 'is required' }];
+    // A form with no fields is written as no bytes.
+    const kind = isMissing ? 'fields' : arrived;
+    const given = isMissing ? {} : binding.body(request);
     const result = media === undefined ? { value: given } : checkValue(given, kind, media, handling, type, rules);
     if (result.faults !== undefined) return result.faults;
     if (result.value !== given) binding.setBody(request, result.value);
