@@ -7,10 +7,11 @@ import type { Checked, SchemaCheck } from '../validation/schema.js';
 import type { Shape } from '../validation/shape.js';
 import type { TextSchema } from '../validation/text-schema.js';
 import type { Dialect } from './dialect.js';
+import { missingFiles, type SentParts } from './file-parts.js';
 import { type Purpose, SchemaBuilder } from './json-schema.js';
 import type { ReadRules } from './parameters.js';
 import type { Place } from './place.js';
-import { partsOf } from './schema-parts.js';
+import { isBinary, partsOf } from './schema-parts.js';
 import { delimiterOf, MALFORMED, readJoined, wantsObject } from './styles.js';
 
 /** How a body is handed over: parsed, as text, as bytes, or unread. */
@@ -58,6 +59,7 @@ export class Media {
   readonly #isBytes: boolean;
   #json: SchemaCheck | undefined;
   #text: TextSchema | undefined;
+  #shapes: ReadonlyMap<string, Shape> | undefined;
 
   constructor(entry: Place, dialect: Dialect, purpose: Purpose) {
     this.range = (entry.key.split(';')[0] as string).trim().toLowerCase();
@@ -99,20 +101,51 @@ export class Media {
   }
 
   /** Checks the fields of a form, after reading each as its `encoding` says. */
-  checkFields(given: Fields, rules: ReadRules): Checked {
+  checkFields(given: Fields, rules: ReadRules, jsonParts: readonly string[] = []): Checked {
     const schema = this.#textSchema();
     const fields: Fields = Object.assign(Object.create(null), given);
-    const shapes = new Map(
-      schema.shape.branches.flatMap((branch) => [...branch.names].map((name) => [name, branch.property(name)])),
-    );
+    const shapes = this.#fieldShapes();
     for (const [name, shape] of shapes)
-      decodeField(fields, name, shape, this.#place.at('encoding', name), rules, (key) => shapes.has(key));
+      if (jsonParts.includes(name)) fields[name] = fromJson(fields[name], shape, rules);
+      else decodeField(fields, name, shape, this.#place.at('encoding', name), rules, (key) => shapes.has(key));
     return schema.check(fields, rules.largeIntegers) as Checked;
   }
 
   compile(): void {
     if (this.range.includes('json') || this.range.includes('*')) this.#jsonCheck();
     else this.#textSchema();
+  }
+
+  /** Whether a part that came as a file is a JSON value for the schema to judge, and no file at all. */
+  isJsonPart(name: string, isSentAsJson: boolean): boolean {
+    const shape = this.#fieldShapes().get(name);
+    const isFile = partsOf(this.#place.at('schema'))
+      .flatMap((part) => [part, ...part.at('oneOf').children(), ...part.at('anyOf').children()])
+      .flatMap((branch) => partsOf(branch))
+      .some((part) => isBinary(part.at('properties', name)));
+    if (shape === undefined || isFile || shape.branches.every(({ types, names }) => !types && names.size === 0))
+      return false;
+    const { contentType } = this.#place.at('encoding', name).fields;
+    // Some documents describe a file as a plain string, or as an object with no properties.
+    if (shape.allows('string')) return false;
+    if (isSentAsJson) return true;
+    if (contentType !== undefined) return /json/i.test(`${contentType}`);
+    return shape.branches.some(
+      (branch) => branch.names.size > 0 || branch.item(0).branches.some(({ names }) => names.size > 0),
+    );
+  }
+
+  missingFiles(sent: SentParts): string[] {
+    return missingFiles(this.#place.at('schema'), sent);
+  }
+
+  #fieldShapes(): ReadonlyMap<string, Shape> {
+    this.#shapes ??= new Map(
+      this.#textSchema().shape.branches.flatMap((branch) =>
+        [...branch.names].map((name) => [name, branch.property(name)]),
+      ),
+    );
+    return this.#shapes;
   }
 
   #jsonCheck(): SchemaCheck {

@@ -1,7 +1,8 @@
 import { decodeText } from '../../codec/charset.js';
-import type { Fields } from '../../codec/form.js';
+import { type Fields, MULTIPART_TYPE } from '../../codec/form.js';
 import { type MediaType, parseMediaType } from '../../codec/media-type.js';
-import type { MaybePromise } from '../../core/async.js';
+import { toPointer } from '../../codec/place.js';
+import { andThen, type MaybePromise } from '../../core/async.js';
 import type { SchemaFault } from '../../core/errors.js';
 import type { Handling, Media } from '../../openapi/content.js';
 import type { RequestRules } from '../../openapi/operation.js';
@@ -12,6 +13,11 @@ import { type BodyKind, BodyReader } from '../input/body.js';
 import type { BodySettings } from '../input/options.js';
 import { UNKNOWN_TYPE } from '../input/receive.js';
 import { stateOf } from '../state.js';
+import { type Upload, uploadsOf, withJsonParts } from './uploads.js';
+
+export interface BodyRules extends ReadRules {
+  readonly demandsFiles: boolean;
+}
 
 /** Reads a body as the operation's entry for its type says, and gives its faults. Other refusals are thrown. */
 export function checkBody<R>(
@@ -19,7 +25,7 @@ export function checkBody<R>(
   request: R,
   { body, isBodyRequired }: RequestRules,
   limits: BodySettings<R>,
-  rules: ReadRules,
+  rules: BodyRules,
 ): MaybePromise<SchemaFault[] | undefined> {
   const req = binding.req(request);
   const state = stateOf(req);
@@ -42,11 +48,35 @@ export function checkBody<R>(
     // A form with no fields is written as no bytes.
     const kind = isMissing ? 'fields' : arrived;
     const given = isMissing ? {} : binding.body(request);
-    const result = media === undefined ? { value: given } : checkValue(given, kind, media, handling, type, rules);
-    if (result.faults !== undefined) return result.faults;
-    if (result.value !== given) binding.setBody(request, result.value);
-    state.body = { schema: undefined, value: result.value };
-    return undefined;
+    const keep = (result: Checked) => {
+      if (result.faults !== undefined) return result.faults;
+      if (result.value !== given) binding.setBody(request, result.value);
+      state.body = { schema: undefined, value: result.value };
+      return undefined;
+    };
+    if (media === undefined) return keep({ value: given });
+    if (kind !== 'fields' || type.essence !== MULTIPART_TYPE)
+      return keep(checkValue(given, kind, media, handling, type, rules));
+    return andThen(checkUpload(given as Fields, uploadsOf(request, req), media, limits.maxBodyBytes, rules), keep);
+  });
+}
+
+function checkUpload(
+  given: Fields,
+  uploads: readonly Upload[],
+  media: Media,
+  maxBytes: number,
+  rules: BodyRules,
+): MaybePromise<Checked> {
+  return andThen(withJsonParts(given, uploads, media, maxBytes), (fields): Checked => {
+    const jsonParts = Object.keys(fields).filter((name) => fields[name] !== given[name]);
+    const result = media.checkFields(fields, rules, jsonParts);
+    if (!rules.demandsFiles) return result;
+    const files = new Set(uploads.flatMap(({ name, fieldName }) => [name, fieldName]));
+    const missing = media
+      .missingFiles({ files, texts: new Set(Object.keys(fields)) })
+      .map((name) => ({ pointer: toPointer([name]), detail: 'is required, as a file' }));
+    return missing.length === 0 ? result : { faults: [...(result.faults ?? []), ...missing] };
   });
 }
 

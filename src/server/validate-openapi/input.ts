@@ -23,7 +23,11 @@ export interface InputCheck<R> {
 export function inputCheck<R>(binding: Binding<R>, options: OpenApiOptions<R, unknown, unknown>): InputCheck<R> {
   const { responses = false } = options;
   const settings = resolveBodySettings('validateOpenApi', options);
-  const rules = { limits: settings.limits, largeIntegers: largeIntegersOf(options) };
+  const rules = {
+    limits: settings.limits,
+    largeIntegers: largeIntegersOf(options),
+    demandsFiles: options.missingFiles === 'reject',
+  };
   const passed = new WeakMap<object, OperationSpec>();
 
   function recheckOf(request: R): Gate<R> | undefined {
