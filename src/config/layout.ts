@@ -201,6 +201,10 @@ export const LAYOUT = group({
   openapi: group({
     ...bodyLimits,
     unknownPaths: oneOf('pass', 'reject'),
+    unknownQuery: oneOf('pass', 'reject'),
+    readOnly: oneOf('pass', 'reject'),
+    missingFiles: oneOf('pass', 'reject'),
+    formats: oneOf(false),
     basePath: textThat(is.path),
     responses: oneOf('report', 'reject', false),
   }),

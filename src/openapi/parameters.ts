@@ -106,6 +106,16 @@ export class ParameterSet {
     return result;
   }
 
+  /** Whether a name in the query belongs to a parameter. One with stray brackets does, and `read` refuses it. */
+  describes(key: string): boolean {
+    const base = /^\[?([^[\]]*)/.exec(key)?.[1] ?? key;
+    return this.#parameters.some(({ name, place, style, explode, shape }) => {
+      if (place.fields.in === 'querystring' || key === name || base === name) return true;
+      if (style === 'deepObject') return key.startsWith(`${name}[`);
+      return explode && wantsObject(shape) && (shape.isOpenObject || shape.declares(key) || shape.declares(base));
+    });
+  }
+
   /** The schema cannot demand a parameter that may be empty, since an empty one may be kept from it. */
   #mustBeNamed({ name, place: { fields } }: Parameter): boolean {
     if (fields.required !== true || fields.allowEmptyValue !== true) return false;

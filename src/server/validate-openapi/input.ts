@@ -2,6 +2,7 @@ import { unescape as decodeLeniently } from 'node:querystring';
 import { queryText } from '../../codec/form.js';
 import { andThen, type MaybePromise } from '../../core/async.js';
 import type { SchemaFault } from '../../core/errors.js';
+import type { OpenApi } from '../../openapi/api.js';
 import type { OperationSpec } from '../../openapi/operation.js';
 import type { Match } from '../../openapi/router.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
@@ -12,6 +13,7 @@ import { observerOf, stateOf } from '../state.js';
 import { checkBody } from './body.js';
 import type { OpenApiOptions } from './options.js';
 import { responseReviewer } from './responses.js';
+import { unknownQueryFaults } from './unknown-query.js';
 
 export interface InputCheck<R> {
   /** Checks a request's parameters and body, and asks for its answer to be checked. */
@@ -20,7 +22,11 @@ export interface InputCheck<R> {
   recheckOf(request: R): Gate<R> | undefined;
 }
 
-export function inputCheck<R>(binding: Binding<R>, options: OpenApiOptions<R, unknown, unknown>): InputCheck<R> {
+export function inputCheck<R>(
+  binding: Binding<R>,
+  options: OpenApiOptions<R, unknown, unknown>,
+  api?: OpenApi,
+): InputCheck<R> {
   const { responses = false } = options;
   const settings = resolveBodySettings('validateOpenApi', options);
   const rules = {
@@ -65,6 +71,8 @@ export function inputCheck<R>(binding: Binding<R>, options: OpenApiOptions<R, un
       if (result.faults === undefined) found[part] = result.value as Record<string, unknown>;
       else faults.push(...result.faults);
     }
+    if (options.unknownQuery === 'reject')
+      faults.push(...unknownQueryFaults(api, operation, raw.query, rules.limits.maxFields));
     // A document may leave a path's parameter undescribed.
     for (const name in params)
       if (!Object.hasOwn(found.params, name)) found.params[name] = decodeLeniently(params[name] as string);
