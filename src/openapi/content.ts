@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { type Fields, FORM_TYPE, MULTIPART_TYPE } from '../codec/form.js';
 import { parseJson } from '../codec/json.js';
 import { exactFormOf, replaceBigInts } from '../codec/large-integers.js';
@@ -133,6 +134,11 @@ export class Media {
     return shape.branches.some(
       (branch) => branch.names.size > 0 || branch.item(0).branches.some(({ names }) => names.size > 0),
     );
+  }
+
+  /** Whether a schema is this entry's own, or one that it includes. */
+  hasSchema(schema: unknown): boolean {
+    return partsOf(this.#place.at('schema')).some(({ value }) => isDeepStrictEqual(value, schema));
   }
 
   missingFiles(sent: SentParts): string[] {

@@ -8,9 +8,17 @@ import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
 import { unknownPath } from './http/routing.js';
 import { setCostOf } from './quota/reserved-cost.js';
-import { type Operation, observerOf, stateOf } from './state.js';
+import { type Operation, observerOf, stateOf, type Validated } from './state.js';
 
-/** Reads a part of a request. It throws a set-up error if the schema that it is given did not check this request. */
+/** A part of a request that can be given under a schema other than the one that checked it. @internal */
+export interface Conformable extends Validated {
+  conformTo?(schema: Schema, owner: string): unknown;
+}
+
+/**
+ * Reads a part of a request. Behind `validateInput`, it throws a set-up error if the schema that it is given did not check
+ * this request. Behind `validateOpenApi`, it runs that schema, which must be synchronous, and throws a 422 if that fails.
+ */
 export interface ValidatedReader<R, Untyped> {
   <T = Untyped>(request: R, schema?: StandardSchema<T>): T;
   /** For a schema from TypeBox. */
@@ -42,17 +50,20 @@ export interface Accessors<R> {
    */
   getSignal(request: R): AbortSignal;
   /**
-   * The body, as `schema` left it. Pass that schema again to have its type.
+   * The body, as `schema` left it. Pass that schema again to have its type. Behind `validateOpenApi`, a schema that is not
+   * the document's own is run now: you get its output, or it throws a 422.
    * @example const order = getBody(req, schema);
    */
   getBody: ValidatedReader<R, unknown>;
   /**
-   * The query, as `querySchema` coerced it. Pass that schema again to have its type.
+   * The query, as `querySchema` coerced it. Pass that schema again to have its type. Behind `validateOpenApi`, the
+   * schema is run now on the coerced values: you get its output, or it throws a 422.
    * @example const { page } = getQuery(req, querySchema);
    */
   getQuery: ValidatedReader<R, Record<string, unknown>>;
   /**
-   * The route parameters, as `paramsSchema` coerced them. Pass that schema again to have their type.
+   * The route parameters, as `paramsSchema` coerced them. Pass that schema again to have their type. Behind
+   * `validateOpenApi`, the schema is run now on the coerced values: you get its output, or it throws a 422.
    * @example const { id } = getParams(req, paramsSchema);
    */
   getParams: ValidatedReader<R, Record<string, unknown>>;
@@ -80,8 +91,9 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
   const validated =
     (name: string, part: 'body' | 'query' | 'params', option: string) =>
     <T>(request: R, schema?: unknown): T => {
-      const found = state(request)[part];
+      const found: Conformable | undefined = state(request)[part];
       if (found !== undefined && (schema === undefined || schema === found.schema)) return found.value as T;
+      if (found?.conformTo) return found.conformTo(schema as Schema, name) as T;
       const same = part === 'body' ? ', with the same schema and a body that it can check,' : ', with the same schema,';
       throw missingMiddleware(name, `validateInput({ ${option} })${schema === undefined ? '' : same}`);
     };

@@ -31,7 +31,7 @@ export function schemaVerdict(results: readonly MaybePromise<SchemaFault[] | und
   return Promise.all(results).then((lists) => schemaError(lists.flatMap((faults) => faults ?? [])));
 }
 
-function schemaError(faults: SchemaFault[]): Verdict {
+export function schemaError(faults: SchemaFault[]): Verdict {
   const [first] = faults;
   if (first === undefined) return undefined;
   const count =

@@ -13,6 +13,7 @@ import { type BodyKind, BodyReader } from '../input/body.js';
 import type { BodySettings } from '../input/options.js';
 import { UNKNOWN_TYPE } from '../input/receive.js';
 import { stateOf } from '../state.js';
+import { checkedByDocument } from './conform.js';
 import { type Upload, uploadsOf, withJsonParts } from './uploads.js';
 
 export interface BodyRules extends ReadRules {
@@ -51,7 +52,8 @@ export function checkBody<R>(
     const keep = (result: Checked) => {
       if (result.faults !== undefined) return result.faults;
       if (result.value !== given) binding.setBody(request, result.value);
-      state.body = { schema: undefined, value: result.value };
+      const wasJudged = kind === 'fields' || (kind === 'data' && handling !== 'bytes');
+      state.body = checkedByDocument('body', result.value, (schema) => wasJudged && media?.hasSchema(schema) === true);
       return undefined;
     };
     if (media === undefined) return keep({ value: given });

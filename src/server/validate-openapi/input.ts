@@ -11,6 +11,7 @@ import { urlOf } from '../input/query.js';
 import { schemaVerdict } from '../input/verdict.js';
 import { observerOf, stateOf } from '../state.js';
 import { checkBody } from './body.js';
+import { checkedByDocument } from './conform.js';
 import type { OpenApiOptions } from './options.js';
 import { responseReviewer } from './responses.js';
 import { unknownQueryFaults } from './unknown-query.js';
@@ -78,8 +79,8 @@ export function inputCheck<R>(
       if (!Object.hasOwn(found.params, name)) found.params[name] = decodeLeniently(params[name] as string);
     const state = stateOf(req);
     state.operation = found;
-    state.params = { schema: undefined, value: found.params };
-    state.query = { schema: undefined, value: found.query };
+    state.params = checkedByDocument('params', found.params);
+    state.query = checkedByDocument('query', found.query);
     return faults;
   }
 
