@@ -2,15 +2,15 @@ import type { Options } from 'ajv';
 import { isObject } from '../core/options.js';
 import type { TextRules } from '../validation/coerce.js';
 import { compileSchema } from '../validation/compile-schema.js';
+import { toRegExp } from '../validation/patterns.js';
 import type { SchemaCheck } from '../validation/schema.js';
-import { toRegExp } from '../validation/shape.js';
 import { mapSubschemas, type SchemaObject } from '../validation/subschemas.js';
 import { TextSchema } from '../validation/text-schema.js';
 import type { Dialect } from './dialect.js';
 import { discriminate } from './discriminator.js';
-import { allowNull, keywordsOf, modernize } from './keywords.js';
+import { allowNull, COLLECTIONS, keywordsOf, modernize } from './keywords.js';
 import type { Place } from './place.js';
-import { hasFlag, isBinary, partsOf } from './schema-parts.js';
+import { branchesOf, hasFlag, isBinary, partsOf } from './schema-parts.js';
 
 /** What a value is for. An upload is a request whose files multer has taken out. */
 export type Purpose = 'request' | 'upload' | 'response';
@@ -41,12 +41,20 @@ const AJV_OPTIONS: Options = {
 export class SchemaBuilder {
   readonly #isVersion30: boolean;
   readonly #purpose: Purpose;
-  readonly #definitions = new Map<unknown, { name: string; place: Place }>();
+  /** The flag of the properties that a value must not hold, if there is one. */
+  readonly #forbidden: 'readOnly' | 'writeOnly' | undefined;
+  readonly #options: Options;
+  readonly #definitions: Place[] = [];
+  /** The number of each definition, by its schema and then by its bindings. */
+  readonly #numbers = new Map<unknown, Map<string, number>>();
   readonly #underWay = new Set<unknown>();
 
   constructor(dialect: Dialect, purpose: Purpose) {
     this.#isVersion30 = /^3(?:$|\.0)/.test(dialect.version);
     this.#purpose = purpose;
+    this.#forbidden = purpose === 'response' ? 'writeOnly' : dialect.rejectsReadOnly ? 'readOnly' : undefined;
+    const { formats = {} } = dialect;
+    this.#options = { ...AJV_OPTIONS, ...(formats === false ? { validateFormats: false } : { formats }) };
   }
 
   /** The JSON Schema for a place. Use it within the schema that is then given to `compile` or `compileForText`. */
@@ -70,28 +78,34 @@ export class SchemaBuilder {
   }
 
   compile(schema: unknown, place: Place): SchemaCheck {
-    return compileWhole(this.#finish(schema), place);
+    return compileWhole(this.#finish(schema), place, this.#options);
   }
 
   compileForText(schema: unknown, place: Place, rules?: TextRules): TextSchema {
     const whole = this.#finish(schema);
-    return new TextSchema(whole, compileWhole(whole, place), AJV_OPTIONS, rules);
+    return new TextSchema(whole, compileWhole(whole, place, this.#options), this.#options, rules);
   }
 
   #ownKeywords(place: Place, context: Context): SchemaObject {
     const keywords = keywordsOf(place);
-    const choice = discriminate(place, (branch) => this.convert(branch, context));
-    if (choice !== undefined) delete keywords[keywords.oneOf === undefined ? 'anyOf' : 'oneOf'];
+    if (place.fields.$ref != null && typeof place.fields.$dynamicRef === 'string')
+      throw place.error('$dynamicRef cannot stand beside $ref. Put one of them in an allOf.');
+    const unionKeyword = keywords.oneOf === undefined ? 'anyOf' : 'oneOf';
+    const branch = (each: Place) => this.convert(each, context);
+    const union = (branches: unknown[]) => this.#withUnions({ [unionKeyword]: branches }, place, context);
+    const choice = discriminate(place, { branch, union, exempt: context.exempt });
+    if (choice !== undefined) delete keywords[unionKeyword];
     const wasUnderWay = this.#underWay.has(place.value);
     this.#underWay.add(place.value);
     const own = modernize(
       mapSubschemas(keywords, (_subschema, path) => {
-        const child = place.at(...path);
+        const [keyword, name] = path as [string, string | number];
+        const child = COLLECTIONS.has(keyword) ? place.member(keyword, name) : place.at(...path);
         // Under these two, `required` is a test and not a demand.
-        if (path[0] === 'not' || path[0] === 'if') return this.convert(child, { ...FRESH, outer: context.outer });
-        if (IN_PLACE.has(path[0] as string)) return this.convert(child, context);
-        const isLeak = this.#purpose === 'response' && path[0] === 'properties' && hasFlag(child, 'writeOnly');
-        return isLeak ? false : this.#nested(child, path[0] === 'properties' ? context.parts : []);
+        if (keyword === 'not' || keyword === 'if') return this.convert(child, { ...FRESH, outer: context.outer });
+        if (IN_PLACE.has(keyword)) return this.convert(child, context);
+        const isForbidden = this.#forbidden && keyword === 'properties' && hasFlag(child, this.#forbidden);
+        return isForbidden ? false : this.#nested(child, keyword === 'properties' ? context.parts : []);
       }),
     );
     if (!wasUnderWay) this.#underWay.delete(place.value);
@@ -103,25 +117,23 @@ export class SchemaBuilder {
     const { oneOf, ...rest } = own;
     // With the files taken out of an upload, several branches may fit it.
     if (this.#purpose === 'upload' && exempt.length > 0 && oneOf !== undefined)
-      return alsoMeeting(rest, { anyOf: oneOf });
-    if (this.#purpose !== 'response') return own;
-    // A secret would otherwise pass under a branch that does not mention it.
-    const properties = ['oneOf', 'anyOf']
-      .flatMap((union) => place.at(union).children())
-      .flatMap((branch) => partsOf(branch))
-      .flatMap((part) => part.at('properties').children());
-    const secrets = properties.filter(({ key }) =>
-      properties.every((each) => each.key !== key || hasFlag(each, 'writeOnly')),
+      return this.#withUnions(alsoMeeting(rest, { anyOf: oneOf }), place, FRESH);
+    const flag = this.#forbidden;
+    if (flag === undefined) return own;
+    // A forbidden property would otherwise pass under a branch that does not mention it.
+    const properties = branchesOf(place).flatMap((part) => part.members('properties'));
+    const forbidden = properties.filter(({ key }) =>
+      properties.every((each) => each.key !== key || hasFlag(each, flag)),
     );
-    return secrets.length === 0
+    return forbidden.length === 0
       ? own
-      : alsoMeeting(own, { properties: Object.fromEntries(secrets.map(({ key }) => [key, false])) });
+      : alsoMeeting(own, { properties: Object.fromEntries(forbidden.map(({ key }) => [key, false])) });
   }
 
   /** The schema of a property or an item. One that may be shared, or may lead back to itself, becomes a definition. */
   #nested(place: Place, holders: readonly Place[]): unknown {
     const twins = holders
-      .map((holder) => holder.at('properties', place.key))
+      .map((holder) => holder.member('properties', place.key))
       .filter(({ value }) => value !== undefined && value !== place.value);
     const exempt = twins.flatMap((twin) => this.#exemptIn(twin));
     if (exempt.length > 0 && !this.#underWay.has(place.resolved().value))
@@ -132,9 +144,11 @@ export class SchemaBuilder {
     );
     if (isPlain && !this.#underWay.has(place.value)) return this.convert(place);
     const defined = (keys.length === 1 && place.target()) || place;
-    const definition = this.#definitions.get(defined.value) ?? { name: `s${this.#definitions.size}`, place: defined };
-    this.#definitions.set(defined.value, definition);
-    return { $ref: `#/$defs/${definition.name}` };
+    const numbers = this.#numbers.get(defined.value) ?? new Map<string, number>();
+    const { bindings } = defined;
+    if (!numbers.has(bindings)) numbers.set(bindings, this.#definitions.push(defined) - 1);
+    this.#numbers.set(defined.value, numbers);
+    return { $ref: `#/$defs/s${numbers.get(bindings)}` };
   }
 
   #exemptIn(place: Place): string[] {
@@ -144,8 +158,7 @@ export class SchemaBuilder {
         (isBinary(property) || Object.keys(property.fields).every((key) => key === 'description')));
     return partsOf(place).flatMap((part) =>
       part
-        .at('properties')
-        .children()
+        .members('properties')
         .filter(isExempt)
         .map(({ key }) => key),
     );
@@ -153,8 +166,8 @@ export class SchemaBuilder {
 
   #finish(schema: unknown): SchemaObject {
     const $defs: SchemaObject = {};
-    // The map grows as its schemas refer to further ones.
-    for (const { name, place } of this.#definitions.values()) $defs[name] = this.convert(place);
+    // The list grows as its schemas refer to further ones.
+    for (const [number, place] of this.#definitions.entries()) $defs[`s${number}`] = this.convert(place);
     const root = isObject(schema) ? schema : { allOf: [schema] };
     return { $schema: 'https://json-schema.org/draft/2020-12/schema', ...root, $defs };
   }
@@ -164,9 +177,9 @@ function alsoMeeting(schema: SchemaObject, other: unknown): SchemaObject {
   return { ...schema, allOf: [...((schema.allOf as unknown[] | undefined) ?? []), other] };
 }
 
-function compileWhole(schema: SchemaObject, place: Place): SchemaCheck {
+function compileWhole(schema: SchemaObject, place: Place, options: Options): SchemaCheck {
   try {
-    return compileSchema('OpenAPI', 'a schema', schema, AJV_OPTIONS);
+    return compileSchema('OpenAPI', 'a schema', schema, options);
   } catch (error) {
     throw place.error('a schema is not valid.', (error as Error).cause);
   }

@@ -1,5 +1,5 @@
 import { is, isObject, type Rule, rule } from '../core/options.js';
-import { toRegExp } from '../validation/shape.js';
+import { ForeignSyntax, toRegExp } from '../validation/patterns.js';
 import type { SchemaObject } from '../validation/subschemas.js';
 import type { Place } from './place.js';
 
@@ -27,7 +27,10 @@ const KEYWORDS = new Map([
   ...ruleFor(number, 'minimum', 'maximum', 'multipleOf', 'minLength', 'maxLength', 'minItems', 'maxItems'),
   ...ruleFor(number, 'minProperties', 'maxProperties', 'minContains', 'maxContains'),
   ...ruleFor(is.either(number, is.boolean), 'exclusiveMinimum', 'exclusiveMaximum'),
-  ...ruleFor(rule('a valid regular expression', isPattern), 'pattern'),
+  ...ruleFor(
+    rule('a valid regular expression', (value) => typeof value === 'string'),
+    'pattern',
+  ),
   ...ruleFor(anything, 'const', 'default', 'format'),
   ...ruleFor(list, 'enum'),
   ...ruleFor(is.either(list, is.boolean), 'required'),
@@ -40,17 +43,32 @@ const KEYWORDS = new Map([
   ...ruleFor(namedSchemas, 'properties', 'patternProperties', 'dependentSchemas'),
 ]);
 
+/** Keywords that hold a map or a list. Bundlers let one be given as a reference, though the specification does not. */
+export const COLLECTIONS: ReadonlySet<unknown> = new Set([
+  ...['properties', 'patternProperties', 'dependentSchemas', 'dependentRequired', 'dependencies'],
+  ...['allOf', 'anyOf', 'oneOf', 'prefixItems', 'enum', 'required'],
+]);
+
 /** One schema's own keywords, checked. What it holds is not looked into. */
 export function keywordsOf(place: Place): SchemaObject {
   const keywords: SchemaObject = {};
-  for (const [keyword, value] of Object.entries(place.fields)) {
+  for (const [keyword, given] of Object.entries(place.fields)) {
     const expected = KEYWORDS.get(keyword);
+    const value = COLLECTIONS.has(keyword) ? collectionAt(place, keyword) : given;
     // In YAML, a keyword with nothing after it is null.
     if (expected === undefined || value === undefined || (value === null && expected !== anything)) continue;
     if (!expected.test(value)) throw place.at(keyword).error(`the value must be ${expected.expects}.`);
     keywords[keyword] = value;
   }
+  if (typeof keywords.pattern === 'string') checkPattern(keywords.pattern, place.at('pattern'));
+  for (const entry of place.members('patternProperties')) checkPattern(entry.key, entry);
   return keywords;
+}
+
+function collectionAt(place: Place, keyword: string): unknown {
+  const { value } = place.at(keyword).resolved();
+  if (value === place.fields[keyword] || !isObject(value)) return value;
+  return Object.fromEntries(place.members(keyword).map((member) => [member.key, member.value]));
 }
 
 /** Rewrites the forms of older drafts, and common slips, as JSON Schema 2020-12. */
@@ -92,10 +110,11 @@ export function conditional(test: unknown, met: unknown, otherwise: unknown): Sc
   return { if: test, then: met, else: otherwise };
 }
 
-function isPattern(value: unknown): boolean {
+function checkPattern(source: string, place: Place): void {
   try {
-    return typeof value === 'string' && Boolean(toRegExp(value));
-  } catch {
-    return false;
+    toRegExp(source);
+  } catch (error) {
+    const why = error instanceof ForeignSyntax ? `: ${error.message}` : '';
+    throw place.error(`the value must be a valid regular expression${why}.`);
   }
 }

@@ -3,6 +3,7 @@ import { unescape as unescapeText } from 'node:querystring';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { readDataFile } from '../codec/data-file.js';
 import { fromPointer } from '../codec/place.js';
+import { noop } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { printable } from '../core/text.js';
 import { nameOf, Place } from './place.js';
@@ -33,6 +34,8 @@ class Files {
   readonly #named = new Map<string, Place>();
   readonly #found = new Map<string, Place>();
   readonly #seen = new Set<unknown>();
+  /** Dynamic references, and those that stand for an `enum` or for a map of names. */
+  readonly #unusual: Place[] = [];
 
   add(value: unknown, url: string, name?: string): Place {
     const top = Place.top(value, url, (reference, from) => this.#find(reference, from), name);
@@ -52,24 +55,34 @@ class Files {
   async followReferences(root: Place): Promise<void> {
     const references: Place[] = [];
     this.#collect(root, references, false);
-    // The list grows as further files are read.
-    for (const place of references) {
-      const [file = ''] = absolute(place.fields.$ref as string, place.base).split('#');
-      if (!this.#named.has(file) && file.startsWith('file:///')) {
-        const top = await this.read(file, place);
-        if (!(place.fields.$ref as string).includes('#/')) this.#collect(top, references, false);
-      }
-      const target = place.find(place.fields.$ref as string);
-      if (target !== undefined) this.#collect(target, references, false);
-    }
+    // The lists grow as further files are read.
+    for (const place of references) await this.#follow(place, references);
     for (const place of references) place.target();
+    // A fault in one of these is left for the operation that uses it to report.
+    for (const place of this.#unusual) await this.#follow(place, this.#unusual).catch(noop);
+  }
+
+  async #follow(place: Place, references: Place[]): Promise<void> {
+    const reference = `${place.fields.$ref ?? place.fields.$dynamicRef}`;
+    const [file = ''] = absolute(reference, place.base).split('#');
+    if (!this.#named.has(file) && file.startsWith('file:///')) {
+      const top = await this.read(file, place);
+      if (!reference.includes('#/')) this.#collect(top, references, false);
+    }
+    const target = place.find(reference);
+    if (target === undefined) return;
+    this.#collect(target, references, false);
+    if (references === this.#unusual && NAME_MAPS.has(place.key))
+      for (const member of target.children()) this.#collect(member, references, false);
   }
 
   #collect(place: Place, references: Place[], holdsNames: boolean): void {
     if (this.#seen.has(place.value)) return;
     this.#seen.add(place.value);
-    const { $ref, $id, $anchor, $dynamicAnchor } = place.fields;
+    const { $ref, $dynamicRef, $id, $anchor, $dynamicAnchor } = place.fields;
     if (typeof $ref === 'string') references.push(place);
+    if (typeof (holdsNames ? $ref : $dynamicRef) === 'string') this.#unusual.push(place);
+    if (!holdsNames && typeof Object(place.fields.enum).$ref === 'string') this.#unusual.push(place.at('enum'));
     if (typeof $id === 'string') this.#named.set(place.base, place);
     for (const anchor of [$anchor, $dynamicAnchor])
       if (typeof anchor === 'string') this.#named.set(`${place.base}#${anchor}`, place);

@@ -1,4 +1,5 @@
 import { isObject } from '../core/options.js';
+import { toRegExp } from './patterns.js';
 import type { SchemaNode, SchemaTree } from './schema-tree.js';
 
 /** JSON's types. An integer is a number. */
@@ -187,13 +188,4 @@ function typeOfValue(value: unknown): string {
 
 function tupleOf({ schema: { items, prefixItems } }: SchemaNode): readonly unknown[] {
   return Array.isArray(items) ? items : Array.isArray(prefixItems) ? prefixItems : [];
-}
-
-/** JSON Schema's patterns are Unicode ones, but people also write some that are valid only without that flag. */
-export function toRegExp(source: string): RegExp {
-  try {
-    return new RegExp(source, 'u');
-  } catch {
-    return new RegExp(source);
-  }
 }
