@@ -55,24 +55,33 @@ export class OperationSpec {
       const body = this.#place.at('requestBody').resolved();
       this.#request = {
         parameters: this.#compileParameters(),
-        body: new Content(body.at('content'), this.#dialect, 'request'),
+        body: new Content(body.at('content').resolved(), this.#dialect, 'request'),
         isBodyRequired: body.fields.required === true,
       };
     }
     return this.#request;
   }
 
-  /** The ways in which a JSON answer departs from the document. */
-  responseFaults(status: number, type: MediaType, bytes: Buffer): SchemaFault[] {
+  /** Whether the document allows an answer with this status. An operation that lists none allows all. */
+  describes(status: number): boolean {
+    return this.#responseFor(status) !== undefined || this.#place.members('responses').length === 0;
+  }
+
+  /** The ways in which an answer departs from the document. Only a JSON body is looked into. */
+  responseFaults(status: number, type: MediaType | undefined, bytes: Buffer): SchemaFault[] {
     const whole = (detail: string) => [{ pointer: '', detail }];
-    const responses = this.#place.at('responses');
-    const range = `${status}`.charAt(0);
-    const key = [`${status}`, `${range}XX`, `${range}xx`, 'default'].find((each) => each in responses.fields);
-    if (key === undefined)
-      return Object.keys(responses.fields).length === 0
-        ? []
-        : whole('has a status that the document does not describe');
-    const media = this.#contentOf(responses.at(key)).find(type);
+    const response = this.#responseFor(status);
+    if (response === undefined)
+      return this.describes(status) ? [] : whole('has a status that the document does not describe');
+    const content = this.#contentOf(response);
+    if (bytes.length === 0) {
+      // An empty text or file is a body, but empty JSON is none.
+      const isOnlyJson = content.types.length > 0 && content.types.every((each) => /[/+]json(?:;|$)/.test(each));
+      const isPromised = type?.isJson ? content.types.length > 0 : isOnlyJson;
+      return isPromised && status !== 204 && status !== 205 ? whole('is missing') : [];
+    }
+    if (!type?.isJson) return [];
+    const media = content.find(type);
     if (media === undefined) return whole(`has the type ${type.essence}, which the document does not describe`);
     try {
       return (
@@ -86,13 +95,21 @@ export class OperationSpec {
 
   compile(): void {
     this.request.body.compile();
-    for (const response of this.#place.at('responses').children())
+    for (const response of this.#place.members('responses'))
       if (!response.key.startsWith('x-')) this.#contentOf(response).compile();
+  }
+
+  #responseFor(status: number): Place | undefined {
+    const range = `${status}`.charAt(0);
+    return [`${status}`, `${range}XX`, `${range}xx`, 'default']
+      .map((key) => this.#place.member('responses', key))
+      .find(({ value }) => value !== undefined);
   }
 
   #contentOf(response: Place): Content {
     const content =
-      this.#responses.get(response.key) ?? new Content(response.resolved().at('content'), this.#dialect, 'response');
+      this.#responses.get(response.key) ??
+      new Content(response.resolved().at('content').resolved(), this.#dialect, 'response');
     this.#responses.set(response.key, content);
     return content;
   }
@@ -100,7 +117,7 @@ export class OperationSpec {
   #compileParameters(): [Part, ParameterSet][] {
     // The operation's own come last, and replace those of its path.
     const all = new Map<string, Place>();
-    for (const given of [...this.#shared.children(), ...this.#place.at('parameters').children()]) {
+    for (const given of [...this.#shared.resolved().children(), ...this.#place.members('parameters')]) {
       const place = given.resolved();
       const { name, in: location } = place.fields;
       if (name == null || !PARTS.has(location))

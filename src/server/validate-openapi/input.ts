@@ -53,7 +53,7 @@ export function inputCheck<R>(
       if (parameterFaults.length > 0 || bodyFaults !== undefined) return schemaVerdict([parameterFaults, bodyFaults]);
       if (responses) {
         const onError = options.onError ?? binding.errorListener(request);
-        const reviewer = responseReviewer(operation, responses === 'reject', onError);
+        const reviewer = responseReviewer(operation, responses === 'reject', onError, request);
         observerOf(req, binding.res(request)).subscribe({ reviewer });
       }
       if (/^multipart\//i.test(req.headers['content-type'] ?? '')) passed.set(req, operation);

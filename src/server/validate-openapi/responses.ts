@@ -1,37 +1,74 @@
 import { type MediaType, parseMediaType } from '../../codec/media-type.js';
-import { GatepackError } from '../../core/errors.js';
+import { GatepackError, type SchemaFault } from '../../core/errors.js';
 import { PROBLEM_TYPE, toGatepackError } from '../../core/problem.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { printable } from '../../core/text.js';
 import type { OperationSpec } from '../../openapi/operation.js';
 import type { Head, Reviewer } from '../observer/phases.js';
+import { frameworkPageTest } from './framework-pages.js';
 
-/** Checks a JSON answer against the document. Other answers go straight through. */
+// So that a long stream is not held in memory.
+const MAX_JSON_BYTES = 16 * 1024 * 1024;
+const MAX_OTHER_BYTES = 64 * 1024;
+
+/** A framework makes these out of a handler's 200, for a request with a range or a condition. */
+const DERIVED_STATUSES = new Set([206, 304]);
+
+/**
+ * Checks a JSON answer against the document. Of any other, only the status is checked, and that a promised body is there.
+ * `request` is Express's request or Koa's context.
+ */
 export function responseReviewer(
   operation: OperationSpec,
   rejects: boolean,
   onError: ErrorListener | undefined,
+  request: unknown,
 ): Reviewer {
-  const typeOf = ({ headers }: Head) => parseMediaType(`${headers['content-type']}`);
+  const isHead = Object(request).method === 'HEAD';
+  const isFrameworkPage = frameworkPageTest(request);
+  let maxBytes = MAX_JSON_BYTES;
+  let isReported = false;
+
+  function judge(status: number, faultsOf: () => SchemaFault[]): GatepackError | undefined {
+    const error = departure(operation, status, faultsOf);
+    if (error && !isReported) {
+      isReported = true;
+      report(error, onError);
+    }
+    return rejects ? error : undefined;
+  }
+
   return {
-    // So that a long stream is not held in memory.
-    maxBytes: 16 * 1024 * 1024,
+    get maxBytes() {
+      return maxBytes;
+    },
     wants(head, isOurs) {
+      const { status, headers } = head;
       const type = typeOf(head);
-      const isOwnProblem = isOurs && type?.essence === PROBLEM_TYPE;
-      return type?.isJson === true && !isOwnProblem && head.headers['content-encoding'] === undefined;
+      if (isHead || status === 304 || headers['content-encoding'] !== undefined) return false;
+      maxBytes = MAX_JSON_BYTES;
+      if (type?.isJson) return !(isOurs && type.essence === PROBLEM_TYPE);
+      if (isOurs || DERIVED_STATUSES.has(status) || isFrameworkPage(head)) return false;
+      // With no length, the first byte ends the wait, so a stream is never held.
+      const length = Number(headers['content-length'] ?? 0);
+      maxBytes = length <= MAX_OTHER_BYTES ? length : 0;
+      const mayBeEmpty = length === 0 && (type === undefined || 'content-length' in headers);
+      if (operation.describes(status)) return mayBeEmpty;
+      // It is reported now, because an answer that is not held is never reviewed.
+      const error = judge(status, () => operation.responseFaults(status, type, Buffer.alloc(0)));
+      return error !== undefined && (maxBytes > 0 || mayBeEmpty);
     },
-    review(head, body) {
-      const error = body.length === 0 ? undefined : departure(operation, head.status, typeOf(head) as MediaType, body);
-      if (error) report(error, onError);
-      return rejects ? error : undefined;
-    },
+    review: (head, body) => judge(head.status, () => operation.responseFaults(head.status, typeOf(head), body)),
   };
 }
 
-function departure(operation: OperationSpec, status: number, type: MediaType, body: Buffer): GatepackError | undefined {
+function typeOf({ headers }: Head): MediaType | undefined {
+  return headers['content-type'] === undefined ? undefined : parseMediaType(`${headers['content-type']}`);
+}
+
+function departure(operation: OperationSpec, status: number, faultsOf: () => SchemaFault[]): GatepackError | undefined {
   try {
-    const faults = operation.responseFaults(status, type, body).slice(0, 10);
+    const faults = faultsOf().slice(0, 10);
     if (faults.length === 0) return undefined;
     const list = faults.map(({ pointer, detail }) => `body${pointer} ${detail}`).join('; ');
     const message = printable(`The ${status} answer of ${operation.id} does not match the document: ${list}.`);
