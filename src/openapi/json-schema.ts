@@ -116,7 +116,9 @@ export class SchemaBuilder {
   #withUnions(own: SchemaObject, place: Place, { exempt }: Context): SchemaObject {
     const { oneOf, ...rest } = own;
     // With the files taken out of an upload, several branches may fit it.
-    if (this.#purpose === 'upload' && exempt.length > 0 && oneOf !== undefined)
+    const hasFiles = () =>
+      exempt.length > 0 || place.members('oneOf').some((branch) => this.#exemptIn(branch).length > 0);
+    if (this.#purpose === 'upload' && oneOf !== undefined && hasFiles())
       return this.#withUnions(alsoMeeting(rest, { anyOf: oneOf }), place, FRESH);
     const flag = this.#forbidden;
     if (flag === undefined) return own;

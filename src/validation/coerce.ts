@@ -58,7 +58,11 @@ export class Coercion {
   #choose(readings: readonly Reading[], given: unknown): Reading {
     const first = readings[0] as Reading;
     if (readings.every(({ value }) => value === first.value)) return first;
-    const accepted = readings.find(({ branch, value }) => branch.accepts(value, this.madeBigInt));
+    const fits = ({ branch, value }: Reading) => branch.accepts(value, this.madeBigInt);
+    const found = readings.find(fits);
+    // Stripe clears a list with an empty text, which its schemas allow beside the list.
+    const isEmptyList = given === '' && Array.isArray(found?.value);
+    const accepted = (isEmptyList && readings.find((each) => each.value === '' && fits(each))) || found;
     // With none to accept, the one that was read furthest gives the faults that are nearest to what was meant.
     return (
       accepted ??

@@ -56,6 +56,11 @@ onEveryFramework(({ serve, validateOpenApi, getOperation }) => {
     expect([await read('sort=c%2Cd'), await read('sort=a%2Cz')]).toEqual([{ sort: ['c,d'] }, ['query/sort/1']]);
   });
 
+  test('an empty text that the schema allows beside a list stays a text', async () => {
+    const read = reader(await appWith(query('rates', { anyOf: [listOf(string), { enum: [''] }] })));
+    expect([await read('rates='), await read('rates=a')]).toEqual([{ rates: '' }, { rates: ['a'] }]);
+  });
+
   test('a required form may have no fields, and a joined list may be repeated', async () => {
     const post = async (required, body, type = FORM) => {
       const form = { schema: object({ ids: listOf(integer) }, { required }), encoding: { ids: { explode: false } } };

@@ -38,7 +38,7 @@ test('a config file holds the strict options', async () => {
 onEveryFramework(({ serve, validateOpenApi }) => {
   test.each(['reject', undefined])('unknownQuery: %s', async (unknownQuery) => {
     const app = await serve([validateOpenApi(await apiOf(paths, { components }), { unknownQuery, security: false })]);
-    for (const path of ['/?n=1&ids[]=2&deep%5Ba%5D=3&x=4', '/none?', '/open?a=1', '/whole?a=1'])
+    for (const path of ['/?n=1&ids[]=2&deep%5Ba%5D=3&x=4', '/none?', '/open?a=1', '/whole?a=1', '/keyed?api_key=k'])
       expect([path, outcome(await app.get(path))]).toEqual([path, 200]);
     for (const [path, name] of [
       ['/?limt=1&limt=2', 'limt'],

@@ -72,7 +72,7 @@ onEveryFramework(({ serve, validateOpenApi, native, step, isKoa }) => {
 
   test('missingFiles knows lists of files, and alternatives to a file', async () => {
     const only = (name, schema) => object({ [name]: schema }, { required: [name] });
-    const schema = { anyOf: [only('images', { type: 'array', items: binary }), only('url', string)] };
+    const schema = { oneOf: [only('images', { type: 'array', items: binary }), only('url', string)] };
     const upload = await uploader(schema, multer().any(), { missingFiles: 'reject' });
     expect([await upload(['images[]', file]), await upload(['url', 'a']), await upload(['other', 'a'])]).toEqual([
       {},

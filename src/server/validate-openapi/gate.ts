@@ -33,7 +33,7 @@ export function openApiGate<R, Middleware>(
     middlewares !== false,
   );
   const security = middlewares === false ? undefined : new Security(binding, api, middlewares, adapt);
-  const input = inputCheck(binding, options);
+  const input = inputCheck(binding, options, api);
   const isSecured = security !== undefined && api.operations.some((operation) => operation.security.length > 0);
   const watchUnknown = isSecured && options.unknownPaths === undefined ? unknownPathWatcher(binding) : undefined;
   const skip = compileSkip(OWNER, binding, options.skip);

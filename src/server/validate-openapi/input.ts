@@ -26,7 +26,7 @@ export interface InputCheck<R> {
 export function inputCheck<R>(
   binding: Binding<R>,
   options: OpenApiOptions<R, unknown, unknown>,
-  api?: OpenApi,
+  api: OpenApi,
 ): InputCheck<R> {
   const { responses = false } = options;
   const settings = resolveBodySettings('validateOpenApi', options);

@@ -7,7 +7,7 @@ import type { OperationSpec } from '../../openapi/operation.js';
 
 /** The names in a query that are neither an operation's parameters nor its API keys. */
 export function unknownQueryFaults(
-  api: OpenApi | undefined,
+  api: OpenApi,
   operation: OperationSpec,
   query: string,
   maxFields: number,
@@ -15,7 +15,7 @@ export function unknownQueryFaults(
   const parameters = operation.request.parameters.find(([part]) => part === 'query')?.[1];
   const names = new Set(splitFields(query, maxFields).map(([name]) => decodeQueryText(name)));
   for (const { scheme } of operation.security.flat()) {
-    const definition = Object(api?.document.components).securitySchemes?.[scheme];
+    const definition = Object(api.document.components).securitySchemes?.[scheme];
     if (definition?.in === 'query') names.delete(definition.name);
   }
   return [...names]
