@@ -60,12 +60,17 @@ export class Finder<T extends Secured> {
   #readings(method: string, sent: string[], path: string, depth: number): Reading<T>[] {
     const whole = this.#router.find(method, sent, path);
     const coversMount = whole?.routes.some(({ baseLength }) => baseLength >= depth);
-    if (depth === 0 || (whole !== undefined && (coversMount || this.#settings.hasOwnBase))) return whole ? [whole] : [];
+    if (depth === 0 || coversMount) return whole ? [whole] : [];
+    const inner = this.#router.find(method, sent.slice(depth), path);
+    if (whole !== undefined && this.#settings.hasOwnBase) {
+      // A basePath of "/" may only mean that a proxy removes the server's path, so `/{a}/{b}` must not hide `/payroll`.
+      const textOf = ({ routes }: Reading<T>) => Math.max(...routes.map((route) => literalsIn(route, sent.length)));
+      if (inner === undefined || whole.routes.some(startsWithText) || textOf(whole) >= textOf(inner)) return [whole];
+    }
     const partial = Array.from({ length: depth }, (_, cut) =>
       cut === 0 ? whole : this.#router.find(method, sent.slice(cut), path),
     );
     const spelt = partial.filter((reading) => reading?.routes.some(startsWithText));
-    const inner = this.#router.find(method, sent.slice(depth), path);
     const readings = [...spelt, inner, ...partial.filter((reading) => !spelt.includes(reading))].filter(
       (each) => each !== undefined,
     );

@@ -48,6 +48,12 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     });
   });
 
+  test('a basePath of "/" does not let a template swallow a fixed mount', async () => {
+    const guard = guardOf(await apiOf({ '/payroll': secured, '/{owner}/{repo}': open }), { basePath: '/' });
+    const app = await start(guard, 'router', '/api', payroll, { viaMount: true });
+    expect([(await app.get('/api/payroll')).status, (await app.get('/api/payroll', KEY)).status]).toEqual([401, 200]);
+  });
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
