@@ -75,7 +75,8 @@ export class Finder<T extends Secured> {
       (each) => each !== undefined,
     );
     if (readings.length > 0) return readings;
-    // The mount may stand in the place of the server's path.
+    // The mount may stand in the place of the server's path, unless it is the start of that path.
+    if (this.#router.hasBaseBelow(sent.slice(0, depth))) return [];
     const bare = partial.map((_, cut) => this.#withoutBase.find(method, sent.slice(depth - cut), path));
     return bare.filter((each) => each !== undefined);
   }

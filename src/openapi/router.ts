@@ -46,9 +46,11 @@ interface Node<T> {
 /** Finds the operation for a request. It takes every spelling that a framework might route, so that none goes unchecked. */
 export class Router<T extends Routable> {
   readonly #root = newNode<T>();
+  readonly #bases = new Set<string>();
 
   /** Gives any earlier operation that most routers could not tell from this one, such as that of `/a` for `/A/`. */
   add(basePath: string, operation: T): T | undefined {
+    this.#bases.add(basePath);
     // A query or a fragment in a document's path is no part of a request's.
     const path = operation.path.replace(/[?#][^{}]*$/, '');
     const takesRest = /(?:^|\/)\{\w+\}\*$/.test(path);
@@ -67,6 +69,12 @@ export class Router<T extends Routable> {
     const own = routes.filter(({ operation }) => operation.method === method);
     const candidates = method === 'HEAD' ? headRoutes(routes, own) : own;
     return { routes, match: candidates.length === 0 ? undefined : choose(candidates, sent, path) };
+  }
+
+  /** Whether every server's path starts with these segments, and goes on after them. */
+  hasBaseBelow(start: readonly string[]): boolean {
+    const prefix = `/${start.join('/')}/`.toLowerCase();
+    return [...this.#bases].every((base) => base.toLowerCase().startsWith(prefix));
   }
 
   /** All that match by the loosest reading, with literals before templates. */

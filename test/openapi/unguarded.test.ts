@@ -54,6 +54,21 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     expect([(await app.get('/api/payroll')).status, (await app.get('/api/payroll', KEY)).status]).toEqual([401, 200]);
   });
 
+  test("a guard that is mounted at the start of its server's path leaves other versions alone", async () => {
+    const api = await apiOf({ '/{owner}/{repo}': secured }, { servers: [{ url: '/api/v1' }] });
+    const app = await start(
+      guardOf(api, { unknownPaths: 'pass' }),
+      'router',
+      '/api',
+      [
+        ['/v2/users', () => 'open'],
+        ['/v1/:owner/:repo', () => 'secret'],
+      ],
+      { viaMount: true },
+    );
+    expect([(await app.get('/api/v2/users')).status, (await app.get('/api/v1/a/b')).status]).toEqual([200, 401]);
+  });
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
