@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { PathError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { warnOnce } from '../core/warnings.js';
-import type { Requirement } from './paths.js';
+import { needsCredentials, type Requirement } from './paths.js';
 import { type Match, type Reading, type Routable, type Route, type Router, split } from './router.js';
 
 interface Secured extends Routable {
@@ -120,5 +120,5 @@ function literalsIn({ segments }: Route<unknown>, count: number): number {
 }
 
 function isSecured({ security }: Secured): boolean {
-  return security.length > 0 && security.every((requirement) => requirement.length > 0);
+  return needsCredentials(security);
 }

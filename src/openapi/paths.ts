@@ -28,7 +28,7 @@ export function operationsOf(root: Place, slips: SetupError[]): OperationSource[
   const slip: Slip = (place, message) => void slips.push(place.error(message));
   const top = fieldsOf(root);
   const rootPaths = basePathsOf(meant(top, 'servers'));
-  const rootSecurity = securityIn(top, true) ?? [];
+  const rootSecurity = securityIn(top, true, []);
   for (const stray of [root.at('info'), root.at('components'), root.at('paths')].map((each) => each.at('security')))
     if (Array.isArray(stray.value)) slip(stray, 'security has no effect. Put it at the top of the document.');
   const strayPaths = top.filter(({ key }) => key.startsWith('/'));
@@ -39,7 +39,7 @@ export function operationsOf(root: Place, slips: SetupError[]): OperationSource[
     .flatMap((item) => {
       const fields = fieldsOf(item);
       const path = readPath(item, slip);
-      const pathSecurity = securityIn(fields, false) ?? rootSecurity;
+      const pathSecurity = securityIn(fields, false, rootSecurity);
       const pathBases = basePathsOf(meant(fields, 'servers'));
       return methodsIn(fields, slip).map((given) => {
         const place = given.resolved();
@@ -53,7 +53,7 @@ export function operationsOf(root: Place, slips: SetupError[]): OperationSource[
           path,
           place,
           shared: (fields.find(({ key }) => key === 'parameters') ?? item.at('parameters')).resolved(),
-          security: securityIn(own, true) ?? pathSecurity,
+          security: securityIn(own, true, pathSecurity),
           basePaths: [basePathsOf(meant(own, 'servers')), pathBases, rootPaths].find((paths) => paths.length > 0) ?? [
             '',
           ],
@@ -62,17 +62,26 @@ export function operationsOf(root: Place, slips: SetupError[]): OperationSource[
     });
 
   /** The top of the document and an operation are where security belongs, so a broken one there is an error. */
-  function securityIn(fields: Place[], belongsHere: boolean): Requirement[] | undefined {
+  function securityIn(fields: Place[], belongsHere: boolean, inherited: Requirement[]): Requirement[] {
     const security = meant(fields, 'security');
-    if (security?.value == null) return undefined;
+    if (security?.value == null) return inherited;
+    const isProper = security.key === 'security' && belongsHere;
     try {
-      return requirementsOf(security.resolved());
+      const own = requirementsOf(security.resolved());
+      // A guess at what was meant must never open an operation.
+      if (isProper || needsCredentials(own) || !needsCredentials(inherited)) return own;
+      slip(security, 'security is not lifted by this. Write "security" on each operation that is open.');
     } catch (error) {
-      if (security.key === 'security' && belongsHere) throw error;
+      if (isProper) throw error;
       slip(security, 'security cannot be read. Write it as in [{ apiKey: [] }].');
-      return undefined;
     }
+    return inherited;
   }
+}
+
+/** Whether no alternative lets a stranger in. */
+export function needsCredentials(security: readonly Requirement[]): boolean {
+  return security.length > 0 && security.every((requirement) => requirement.length > 0);
 }
 
 /** An object's fields, with those of what its `$ref` points at. Its own come first. */

@@ -69,6 +69,15 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     expect([(await app.get('/api/v2/users')).status, (await app.get('/api/v1/a/b')).status]).toEqual([200, 401]);
   });
 
+  test.each([{ ...open, security: [] }, { ...open, security: [{}] }, { get: { securty: [] } }])(
+    'the slip in %j does not lift the security of the document',
+    async (item) => {
+      const faults = recordFaults();
+      const app = await start(guardOf(await apiOf({ '/payroll': item }, { security })), 'app', '', payroll);
+      expect([(await app.get('/payroll')).status, codes(faults)]).toEqual([401, ['document_slip']]);
+    },
+  );
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
