@@ -110,6 +110,13 @@ function choose<T extends Routable>(
   path: string,
 ): Reading<T>['match'] {
   const first = candidates[0] as Route<T>;
+  const rival =
+    first.segments.length > sent.length && candidates.find(({ segments }) => segments.length <= sent.length);
+  if (rival) {
+    // A wildcard with nothing to take gives way. Routers differ on whether it takes a bare slash.
+    if (path.endsWith('/')) throw ambiguous(first, rival);
+    return choose(candidates.slice(candidates.indexOf(rival)), sent, path);
+  }
   const sameSlash = candidates.find(
     (route) =>
       isSamePattern(route, first) &&
@@ -129,8 +136,12 @@ function choose<T extends Routable>(
       operation: best.operation,
       params: paramsOf(best, sent, ANY_CASE) ?? paramsOf(best, sent, ESCAPED) ?? {},
     };
-  const both = [best, other].map(({ operation }) => quote(operation.path)).join(' or ');
-  throw new PathError('path_ambiguous', `This path could be ${both}. Spell it as the API's document does.`);
+  throw ambiguous(best, other);
+}
+
+function ambiguous(...routes: Route<Routable>[]): PathError {
+  const both = routes.map(({ operation }) => quote(operation.path)).join(' or ');
+  return new PathError('path_ambiguous', `This path could be ${both}. Spell it as the API's document does.`);
 }
 
 /** GET serves HEAD, unless its own path describes HEAD. */

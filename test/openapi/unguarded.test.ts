@@ -78,6 +78,12 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     },
   );
 
+  test('an open wildcard with nothing to take does not hide a secured operation', async () => {
+    const guard = guardOf(await apiOf({ '/docs/*': open, '/{account}': secured }));
+    const app = await start(guard, 'app', '', [['/:account', () => 'secret']]);
+    expect([(await app.get('/docs')).status, (await app.get('/docs/')).status]).toEqual([401, 400]);
+  });
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
