@@ -23,6 +23,9 @@ export interface FinderSettings {
   readonly checksSecurity: boolean;
 }
 
+/** Under a wildcard mount the caller chooses the depth, and each segment of it costs one more look-up. */
+const MAX_CUTS = 32;
+
 type Candidate<T> = NonNullable<Reading<T>['match']>;
 
 /** Finds the operation for a request. Under a mount, the document's paths may include all, some or none of its prefix. */
@@ -67,8 +70,8 @@ export class Finder<T extends Secured> {
       const textOf = ({ routes }: Reading<T>) => Math.max(...routes.map((route) => literalsIn(route, sent.length)));
       if (inner === undefined || whole.routes.some(startsWithText) || textOf(whole) >= textOf(inner)) return [whole];
     }
-    const partial = Array.from({ length: depth }, (_, cut) =>
-      cut === 0 ? whole : this.#router.find(method, sent.slice(cut), path),
+    const partial = Array.from({ length: Math.min(depth, MAX_CUTS) }, (_, index) =>
+      index === 0 ? whole : this.#router.find(method, sent.slice(Math.max(0, depth - MAX_CUTS) + index), path),
     );
     const spelt = partial.filter((reading) => reading?.routes.some(startsWithText));
     const readings = [...spelt, inner, ...partial.filter((reading) => !spelt.includes(reading))].filter(

@@ -6,6 +6,7 @@ import { issueKey, MemoryKeyStore } from 'gatepack';
 import { loadOpenApi } from 'gatepack/openapi';
 import koaMount from 'koa-mount';
 import { describe, expect, test, vi } from 'vitest';
+import { Router } from '../../src/openapi/router.js';
 import { recordFaults } from '../support/faults.js';
 import { onEveryFramework } from '../support/frameworks.js';
 import { fuzz } from '../support/fuzz.js';
@@ -82,6 +83,18 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     const guard = guardOf(await apiOf({ '/docs/*': open, '/{account}': secured }));
     const app = await start(guard, 'app', '', [['/:account', () => 'secret']]);
     expect([(await app.get('/docs')).status, (await app.get('/docs/')).status]).toEqual([401, 400]);
+  });
+
+  test.runIf(!isKoa)('a long path under a wildcard mount is looked up a bounded number of times', async () => {
+    const guard = guardOf(await apiOf({ '/payroll': secured }));
+    const app = await listen(Framework().use(/.*/, guard));
+    const find = vi.spyOn(Router.prototype, 'find');
+    const { status } = await app.get(`${'/a'.repeat(500)}/payroll`);
+    const count = find.mock.calls.length;
+    find.mockRestore();
+    expect(status).toBe(401);
+    expect(count).toBeGreaterThan(0);
+    expect(count).toBeLessThan(100);
   });
 
   test('a request that could be for two operations is refused, until basePath says which', async () => {
