@@ -48,12 +48,15 @@ export function operationsOf(root: Place, slips: SetupError[]): OperationSource[
           slip(stray, 'an operation or a path stands inside another operation. Check its indentation.');
         for (const stray of ['responses', 'requestBody'].map((name) => place.at(name, 'security')))
           if (stray.value != null) slip(stray, 'security has no effect. Put it on the operation.');
+        const security = securityIn(own, true, pathSecurity);
+        // `/<upload_url>` stands for a URL elsewhere. As a template it would make a 405 of `/health`, and guard nothing.
+        const isPlaceholder = security.length === 0 && /^\/<\w*url>$/i.test(item.key);
         return {
           method: given.key.toUpperCase(),
-          path,
+          path: isPlaceholder ? item.key : path,
           place,
           shared: (fields.find(({ key }) => key === 'parameters') ?? item.at('parameters')).resolved(),
-          security: securityIn(own, true, pathSecurity),
+          security,
           basePaths: [basePathsOf(meant(own, 'servers')), pathBases, rootPaths].find((paths) => paths.length > 0) ?? [
             '',
           ],

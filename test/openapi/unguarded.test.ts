@@ -97,6 +97,12 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     expect(count).toBeLessThan(100);
   });
 
+  test('an open path that stands for a whole URL does not claim the routes of the app', async () => {
+    const guard = guardOf(await apiOf({ '/<upload_url>': { put: {} }, '/payroll': secured }), { unknownPaths: 'pass' });
+    const app = await start(guard, 'app', '', [['/health', () => 'ok']]);
+    expect((await app.get('/health')).status).toBe(200);
+  });
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
