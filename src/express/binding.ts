@@ -8,9 +8,8 @@ import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
 import { endWithProblem } from '../server/http/error-answer.js';
 import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
-import { depthOf } from '../server/http/target.js';
 import { stateOf } from '../server/state.js';
-import { mountHasParameters } from './layers.js';
+import { mountDepth, mountHasParameters } from './layers.js';
 import { reshape } from './reshape.js';
 import { watchErrors } from './route-errors.js';
 
@@ -35,7 +34,7 @@ export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?:
   res: (req) => req.res as Response,
   path: (req) => req.baseUrl + req.path,
   mountPath: (req) => req.baseUrl,
-  mountDepth: ({ baseUrl }) => depthOf(baseUrl ?? ''),
+  mountDepth,
   mountHasParameters,
   route: ({ route }) => route && `${route.path}`,
   ip: (req) => req.ip,

@@ -1,4 +1,5 @@
 import type { Application, Request } from 'express';
+import { depthOf } from '../server/http/target.js';
 
 /** An entry in the stack of a router or a route, in Express 4 or 5. */
 export interface Layer {
@@ -40,6 +41,15 @@ function attempt<T>(work: () => T): T | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** What a wildcard at the end of a mount has taken, as in `app.use('*', guard)`, is no prefix. */
+export function mountDepth({ baseUrl = '', params = {}, path }: Request): number {
+  const wildcard: unknown =
+    baseUrl !== '' && path === '/' ? (params[0] ?? Object.values(params).find(Array.isArray)) : undefined;
+  if (wildcard === undefined) return depthOf(baseUrl);
+  // The wildcard's text is decoded, so an escaped slash in it looks like one more segment.
+  return Math.max(0, depthOf(baseUrl.replace(/%2f/gi, '/')) - depthOf([wildcard].flat().join('/')));
 }
 
 /** Express does not say by which patterns it came to `baseUrl`, so each mount that could have led there is looked at. */

@@ -103,6 +103,22 @@ onEveryFramework(({ isKoa, Framework, handler, serve, pack, validateOpenApi, api
     expect((await app.get('/health')).status).toBe(200);
   });
 
+  test.skipIf(isKoa)('a wildcard at the end of a mount is no prefix', async () => {
+    const api = await apiOf({ '/public/users': open, '/users': secured, '/users/{id}': secured });
+    const rest = Framework.query ? '*' : '*rest';
+    const app = await listen(
+      Framework().use(
+        `/api/${rest}`,
+        guardOf(api),
+        handler(() => {}),
+      ),
+    );
+    const answers = await Promise.all(
+      ['/api/public/users', '/api/users', '/api/users/a%2Fb'].map((path) => app.get(path)),
+    );
+    expect(answers.map(({ status }) => status)).toEqual([200, 401, 401]);
+  });
+
   test('a request that could be for two operations is refused, until basePath says which', async () => {
     const faults = recordFaults();
     const api = await apiOf({ '/payroll': secured, '/public/payroll': open });
