@@ -8,7 +8,7 @@ const PARAMETER = /(?<=^|[.-]):(\w+)|^<(?:\w+:)?(\w+)>$|^\[(\w+)\]$|\$\{(\w+)\}/
 
 /** And how they write one that takes the rest of a path. */
 const REST =
-  /^(?:\*{1,2}(\w*)|:(\w+)[*+]|\{(\w+)\}[*+]|\{(\w+)(?:[*+]|=\*\*|:\.[*+]|:path)\}|\{(?:\*{1,2}|\+)(\w+)\}|<path:(\w+)>|\(\.\*\))$/;
+  /^(?:\*{1,2}(\w*)|:(\w+)[*+]|\{(\w+)\}(?:[*+]|\(\*\))|\{(\w+)(?:[*+]|=\*\*|:\.[*+]|:path)\}|\{(?:\*{1,2}|\+)(\w+)\}|<path:(\w+)>|\(\.\*\))$/;
 
 /** A document's path in OpenAPI's own form. A last segment such as `{path}*` takes the rest of a request's path. */
 export function readPath(item: Place, slip: Slip): string {

@@ -303,6 +303,7 @@ describe('a slip in a document', () => {
     [{ paths: { '/staff/:id': secured } }, '/staff/7'],
     [{ paths: { '/staff/<int:id>': secured } }, '/staff/7'],
     [{ paths: { '/files/{path}*': secured } }, '/files/hr/pay.csv'],
+    [{ paths: { '/files/{path}(*)': secured } }, '/files/hr/pay.csv'],
     [{ paths: { '/files/{path+}': secured } }, '/files/hr/pay.csv'],
     [{ paths: { '/files/*': secured } }, '/files/'],
     [{ paths: { '/a': { GET: { security } } } }, '/a'],
