@@ -16,6 +16,7 @@ const ALL = [
   'cache',
   'keys',
   'quota',
+  'paid',
   'fleet',
   'scale',
   'start',

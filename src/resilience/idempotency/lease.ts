@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { noop, withTimeout } from '../../core/async.js';
+import { isThenable, noop, withTimeout } from '../../core/async.js';
 import { steadyClock } from '../../core/clock.js';
 import { StoreError } from '../../core/errors.js';
 import type { ErrorListener } from '../../core/report.js';
@@ -24,7 +24,7 @@ export class Lease {
   readonly #record: IdempotencyRecord;
   readonly #onError: ErrorListener;
   /** The latest write. They go one at a time, so that a slow renewal cannot land after the key has been freed. */
-  #writing: Promise<unknown> = Promise.resolve();
+  #writing: Promise<unknown> | undefined;
   #release = noop;
   #timer: NodeJS.Timeout | undefined;
   #ending: Promise<void> | undefined;
@@ -100,13 +100,19 @@ export class Lease {
     this.#release();
   }
 
-  #write(answer: string | undefined, lifeMs: number): Promise<IdempotencyRecord | undefined> {
+  async #write(answer: string | undefined, lifeMs: number): Promise<IdempotencyRecord | undefined> {
     const { store, timeoutMs } = this.#settings;
-    const write = this.#writing.then(() => store.put(this.#id, { ...this.#record, answer }, Math.ceil(lifeMs)));
-    const timed = withTimeout(write, timeoutMs, 'The store');
+    const put = () => store.put(this.#id, { ...this.#record, answer }, Math.ceil(lifeMs));
     // Not for ever: a connection that has gone silent must not hold up the answer that another could store.
-    this.#writing = withTimeout(write, timeoutMs * 2, 'The store').catch(noop);
-    return timed;
+    const write =
+      this.#writing === undefined ? put() : withTimeout(this.#writing, timeoutMs, 'The store').then(put, put);
+    if (!isThenable(write)) return write;
+    const done = () => {
+      if (this.#writing === write) this.#writing = undefined;
+    };
+    this.#writing = write;
+    write.then(done, done);
+    return withTimeout(write, timeoutMs, 'The store');
   }
 
   #report(message: string, cause?: unknown): undefined {

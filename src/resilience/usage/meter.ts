@@ -45,6 +45,7 @@ export class Meter {
   readonly #accounts = new Map<string, Account>();
   /** The store's latest total for each counter, from which the policy `local` counts on. */
   readonly #known = new Lru<string, number>(MAX_ACCOUNTS);
+  readonly #ready: Account[] = [];
   readonly #writer = randomUUID();
   #sequence = 0;
   #lastCause: unknown;
@@ -125,7 +126,10 @@ export class Meter {
       if (account.isBusy) return;
       account.isBusy = true;
       // The requests that arrive in this turn of the event loop go together.
-      setImmediate(() => this.#work(account));
+      if (this.#ready.push(account) > 1) return;
+      setImmediate(() => {
+        for (const each of this.#ready.splice(0)) void this.#work(each);
+      });
     });
   }
 

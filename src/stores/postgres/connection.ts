@@ -1,6 +1,7 @@
 import { StoreError } from '../../core/errors.js';
 import { checkValue, is, type Rules } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
+import { Batcher, type BatchSettings } from '../batcher.js';
 import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
 import { migrate, nameOf, type PostgresTables, SCHEMA_NAME_RULE } from './migrations.js';
@@ -31,6 +32,12 @@ export const POSTGRES_RULES: Rules<PostgresOptions> = {
 
 const SERIALIZATION_FAILURE = '40001';
 
+/** A condition that sets a limit for its own statement alone, so it is safe behind a transaction pooler. */
+const BATCH_LOCK_LIMIT = "(SELECT set_config('lock_timeout', '100ms', true)) IS NOT NULL";
+
+/** Whether an error's code is for bad data, a constraint, a deadlock, a size, a lock or an exception that a trigger raised. */
+const isAboutOneRow = (code: unknown) => /^(?:2[23]|40|54|55P03|P0)/.test(`${code}`);
+
 type ConnectionOptions = PostgresOptions & { onError?: ErrorListener | undefined };
 
 /** One store's use of the app's pool, whose tables are up to date. */
@@ -39,6 +46,7 @@ export class PostgresConnection {
   readonly #options: ConnectionOptions;
   readonly #timeoutMs: number;
   readonly #pruner = new Pruner();
+  readonly #batchers: { idle(): Promise<void> }[] = [];
 
   static async open(
     owner: string,
@@ -81,6 +89,24 @@ export class PostgresConnection {
     return rows.map((row) => JSON.parse(Object.values(row as object)[0]));
   }
 
+  /**
+   * Makes the way for concurrent requests to share a statement. `write` must take its locks in one order on every instance,
+   * and put `lockLimit` before its first lock. A batch that meets a lock which is held for long is then broken up.
+   */
+  batcher<Item, Result>(
+    write: (items: readonly Item[], lockLimit: string) => Promise<Result[]>,
+    more: Pick<BatchSettings<Item, Result>, 'idOf' | 'comeGathered'>,
+  ): Batcher<Item, Result> {
+    const batcher = new Batcher<Item, Result>({
+      together: (items) => write(items, BATCH_LOCK_LIMIT),
+      alone: async (item) => (await write([item], 'TRUE'))[0] as Result,
+      maySpare: (error) => isAboutOneRow(Object(error).code),
+      ...more,
+    });
+    this.#batchers.push(batcher);
+    return batcher;
+  }
+
   /** From time to time, removes the rows of each table that meet its condition. */
   pruneSoon(conditions: Record<string, string>): void {
     this.#pruner.afterWrite(async () => {
@@ -92,6 +118,7 @@ export class PostgresConnection {
   }
 
   async close(): Promise<void> {
+    await Promise.all(this.#batchers.map((batcher) => batcher.idle()));
     await this.#pruner.close();
     this.#pool.off('error', this.#reportIdleFailure);
   }

@@ -1,5 +1,6 @@
 import { checkOptions } from '../../core/options.js';
 import type { IdempotencyRecord, IdempotencyStore } from '../../resilience/idempotency/store.js';
+import type { Batcher } from '../batcher.js';
 import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { type MigrationSqlOptions, migrationSql, nameOf, type PostgresTables } from './migrations.js';
 import type { PostgresPool } from './pool.js';
@@ -20,12 +21,19 @@ CREATE INDEX ON ${nameOf('idempotency', placement)} (expires_at);`,
   ],
 };
 
+type Write = IdempotencyRecord & { readonly id: string; readonly lifeMs: number };
+
+/** The record that stands in the way of a write is `undefined` if it has gone since. */
+type Outcome = 'written' | IdempotencyRecord | undefined;
+
 /**
  * Idempotency keys in PostgreSQL, which a whole fleet shares. Leases go by the database's clock.
  * @example idempotency({ store: await PostgresIdempotencyStore.open(pool) })
  */
 export class PostgresIdempotencyStore implements IdempotencyStore {
   readonly #database: PostgresConnection;
+  readonly #table: string;
+  readonly #batches: Batcher<Write, Outcome>;
 
   /** Uses your pool, which stays yours to end. */
   static async open(pool: PostgresPool, options: PostgresOptions = {}): Promise<PostgresIdempotencyStore> {
@@ -42,27 +50,48 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
 
   private constructor(database: PostgresConnection) {
     this.#database = database;
+    this.#table = database.nameOf('idempotency');
+    this.#batches = database.batcher((writes, lockLimit) => this.#write(writes, lockLimit), { idOf: ({ id }) => id });
   }
 
   /** @internal */
   async put(id: string, record: IdempotencyRecord, lifeMs: number): Promise<IdempotencyRecord | undefined> {
-    const database = this.#database;
-    const table = database.nameOf('idempotency');
-    const write = `
-      INSERT INTO ${table} AS old VALUES ($1, $2, $3, $4, clock_timestamp() + $5::float8 * interval '1 ms')
-      ON CONFLICT (id) DO UPDATE SET (owner, fingerprint, answer, expires_at) = ($2, $3, $4, excluded.expires_at)
-      WHERE old.expires_at <= clock_timestamp() OR (old.owner = $2 AND old.answer IS NULL)
-      RETURNING 'true'::text`;
-    const read = `
-      SELECT json_strip_nulls(json_build_object('owner', owner, 'fingerprint', fingerprint, 'answer', answer))::text
-      FROM ${table} WHERE id = $1 AND expires_at > clock_timestamp()`;
-    // What stood in the way of the write may have gone by the time of the read.
-    while ((await database.query(write, [id, record.owner, record.fingerprint, record.answer, lifeMs])).length === 0) {
-      const [other] = await database.query<IdempotencyRecord>(read, [id]);
-      if (other !== undefined) return other;
+    const write = { id, ...record, lifeMs };
+    for (;;) {
+      const result = await this.#batches.add(write);
+      if (result === 'written') break;
+      // What stood in the way of the write may have gone by the time of the read.
+      if (result !== undefined) return result;
     }
-    database.pruneSoon({ [table]: 'expires_at <= now()' });
+    this.#database.pruneSoon({ [this.#table]: 'expires_at <= now()' });
     return undefined;
+  }
+
+  async #write(
+    writes: readonly Write[],
+    lockLimit: string,
+    database: Pick<PostgresConnection, 'query'> = this.#database,
+  ): Promise<Outcome[]> {
+    // Rows are locked in the order of their ids, or two instances' batches could deadlock.
+    const write = `
+      WITH written AS (
+        INSERT INTO ${this.#table} AS old
+        SELECT id, owner, fingerprint, answer, clock_timestamp() + "lifeMs" * interval '1 ms'
+        FROM json_to_recordset($1) AS given (id text, owner text, fingerprint text, answer text, "lifeMs" float8)
+        WHERE ${lockLimit} ORDER BY id COLLATE "C"
+        ON CONFLICT (id) DO UPDATE
+        SET (owner, fingerprint, answer, expires_at) = (excluded.owner, excluded.fingerprint, excluded.answer, excluded.expires_at)
+        WHERE old.expires_at <= clock_timestamp() OR (old.owner = excluded.owner AND old.answer IS NULL)
+        RETURNING id
+      ) SELECT coalesce(json_agg(id), '[]')::text FROM written`;
+    const read = `
+      SELECT json_strip_nulls(json_build_object('id', id, 'owner', owner, 'fingerprint', fingerprint, 'answer', answer))::text
+      FROM ${this.#table} WHERE id = ANY ($1) AND expires_at > clock_timestamp()`;
+    const written = new Set((await database.query<string[]>(write, [JSON.stringify(writes)]))[0]);
+    const blocked = writes.flatMap(({ id }) => (written.has(id) ? [] : id));
+    const rows = blocked.length === 0 ? [] : await database.query<IdempotencyRecord & { id: string }>(read, [blocked]);
+    const others = new Map(rows.map(({ id, ...record }) => [id, record]));
+    return writes.map(({ id }) => (written.has(id) ? 'written' : others.get(id)));
   }
 
   close(): Promise<void> {

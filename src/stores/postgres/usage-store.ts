@@ -11,6 +11,7 @@ import {
   type UsageStore,
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
+import type { Batcher } from '../batcher.js';
 import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
 import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { type MigrationSqlOptions, migrationSql, nameOf, type Placement, type PostgresTables } from './migrations.js';
@@ -86,6 +87,7 @@ export class PostgresUsageStore implements UsageStore {
   readonly #database: PostgresConnection;
   readonly #usage: string;
   readonly #retainMs: number;
+  readonly #batches: Batcher<Batch, Receipt>;
 
   /** Uses your pool, which stays yours to end. */
   static async open(
@@ -108,6 +110,7 @@ export class PostgresUsageStore implements UsageStore {
     this.#database = database;
     this.#usage = database.nameOf('usage');
     this.#retainMs = retainMs;
+    this.#batches = database.batcher((batches, lockLimit) => this.#apply(batches, lockLimit), { comeGathered: true });
   }
 
   async list(query: UsageQuery = {}): Promise<UsageRecord[]> {
@@ -119,34 +122,53 @@ export class PostgresUsageStore implements UsageStore {
   }
 
   /** @internal */
-  async charge({ counter, entries, limit, now, writer, sequence }: Batch): Promise<Receipt> {
+  async charge(batch: Batch): Promise<Receipt> {
+    const { counter, now, sequence } = batch;
     const database = this.#database;
-    const id = [counter.name, counter.caller, counter.start, counter.end];
     if (sequence === 0) {
       const sql = `SELECT used::text FROM ${this.#usage} WHERE (name, caller, period_start, period_end) = ($1, $2, $3, $4)`;
-      return { before: (await database.query<number>(sql, id))[0] ?? 0, repeated: false };
+      const [used = 0] = await database.query<number>(sql, [counter.name, counter.caller, counter.start, counter.end]);
+      return { before: used, repeated: false };
     }
-    const values = [
-      ...id,
-      counter.companyId,
-      limit,
-      `${writer}:${idOf(counter)}`,
-      sequence,
-      now,
-      JSON.stringify(entries),
-    ];
-    const [receipt] = await database.query<Receipt>(
-      `SELECT ${database.nameOf('usage_charge')}($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)::text`,
-      values,
-    );
+    const receipt = await this.#batches.add(batch);
     database.pruneSoon({
       [this.#usage]: `period_end <= ${now - this.#retainMs}`,
       [database.nameOf('usage_receipts')]: `written_at <= ${now - RECEIPT_MS}`,
     });
-    return receipt as Receipt;
+    return receipt;
+  }
+
+  async #apply(batches: readonly Batch[], lockLimit: string): Promise<Receipt[]> {
+    // Counters are locked in the order of their ids, or two instances' statements could deadlock.
+    const rows = batches
+      .map(({ counter, writer, ...rest }, index) => ({
+        ...counter,
+        ...rest,
+        index,
+        id: idOf(counter),
+        receipt: `${writer}:${idOf(counter)}`,
+      }))
+      .sort((a, b) => (a.id < b.id ? -1 : Number(a.id > b.id)));
+    const sql = `
+      SELECT ${this.#database.nameOf('usage_charge')}(name, caller, start, "end", "companyId", "limit", receipt, sequence, now, entries)::text
+      FROM json_to_recordset($1) AS given (
+        name text, caller text, start bigint, "end" bigint, "companyId" text, "limit" bigint,
+        receipt text, sequence bigint, now bigint, entries json
+      ) WHERE ${lockLimit}`;
+    const found = await this.#database.query<Receipt>(sql, [toJson(rows)]);
+    const receipts: Receipt[] = [];
+    for (const [position, { index }] of rows.entries()) receipts[index] = found[position] as Receipt;
+    return receipts;
   }
 
   close(): Promise<void> {
     return this.#database.close();
   }
+}
+
+/** PostgreSQL refuses half a surrogate pair in JSON. As a plain parameter it would arrive as U+FFFD, and so it does here. */
+function toJson(value: unknown): string {
+  return JSON.stringify(value).replace(/\\(?:\\|ud[89a-f][\da-f]{2})/g, (found) =>
+    found.length === 2 ? found : '\ufffd',
+  );
 }

@@ -3,10 +3,12 @@ import { dirname } from 'node:path';
 import { StoreError } from '../../core/errors.js';
 import { checkValue, is, required } from '../../core/options.js';
 import { quote } from '../../core/text.js';
+import { Batcher } from '../batcher.js';
 import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { DEFAULT_TABLE_PREFIX, type TableOptions } from '../sql.js';
 import {
   type Handle,
+  isLockedError,
   openFile,
   type SqliteDatabase,
   type SqliteStatement,
@@ -26,6 +28,11 @@ export class SqliteConnection {
   readonly #kind: string;
   readonly #statements = new Map<string, SqliteStatement>();
   readonly #pruner = new Pruner();
+  readonly #batches = new Batcher<() => unknown, unknown>({
+    together: async (works) => this.transact(() => works.map((work) => work())),
+    alone: async (work) => this.transact(work),
+    maySpare: (error) => !isLockedError(error),
+  });
   #closed = false;
 
   static async open(
@@ -66,6 +73,12 @@ export class SqliteConnection {
     return transact(this.#database, work, () => this.#checkOpen());
   }
 
+  /** Like `transact`, but the writes of concurrent requests share a commit. `work` may be run again if another's fails. */
+  commitTogether<T>(work: () => T): Promise<T> {
+    this.#checkOpen();
+    return this.#batches.add(work) as Promise<T>;
+  }
+
   statement(sql: string): SqliteStatement {
     this.#checkOpen();
     const statement = this.#statements.get(sql) ?? this.#database.prepare(sql);
@@ -87,6 +100,7 @@ export class SqliteConnection {
 
   /** Closes the file if it was opened here. */
   async close(): Promise<void> {
+    await this.#batches.idle();
     await this.#pruner.close();
     if (this.#closed) return;
     this.#closed = true;

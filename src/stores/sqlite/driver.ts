@@ -51,10 +51,14 @@ export async function whenUnlocked<T>(work: () => T): Promise<T> {
     try {
       return work();
     } catch (error) {
-      if (!/database is locked/.test(String(error)) || performance.now() > deadline) throw error;
+      if (!isLockedError(error) || performance.now() > deadline) throw error;
       await sleep(20 + Math.random() * 30);
     }
   }
+}
+
+export function isLockedError(error: unknown): boolean {
+  return /database is locked/.test(String(error));
 }
 
 export function isReadOnlyError(error: unknown): boolean {

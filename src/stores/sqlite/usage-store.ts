@@ -87,7 +87,7 @@ export class SqliteUsageStore implements UsageStore {
   /** @internal */
   async charge(batch: Batch): Promise<Receipt> {
     if (batch.sequence === 0) return { before: this.#read(batch)?.used ?? 0, repeated: false };
-    const receipt = await this.#database.transact(() => this.#apply(batch));
+    const receipt = await this.#database.commitTogether(() => this.#apply(batch));
     this.#database.pruneSoon(
       { table: this.#usage, column: 'period_end', upTo: batch.now - this.#retainMs },
       { table: this.#receipts, column: 'written_at', upTo: batch.now - RECEIPT_MS },

@@ -1,0 +1,81 @@
+// Concurrent requests share statements and commits, and none must suffer for another.
+import { PostgresIdempotencyStore, PostgresUsageStore } from 'gatepack/postgres';
+import { SqliteUsageStore } from 'gatepack/sqlite';
+import Libsql from 'libsql';
+import { expect, test, vi } from 'vitest';
+import { closing, newPool, newSchema, withPostgres } from '../support/needs.js';
+
+const now = Date.now();
+let sequence = 0;
+const batchFor = (caller, amount = 1) => ({
+  counter: { name: 'calls', caller, companyId: caller, start: now, end: now + 3_600_000 },
+  entries: [{ keyId: '', amount, limit: undefined }],
+  now,
+  writer: `w${sequence}`,
+  sequence: ++sequence,
+});
+const callers = Array.from({ length: 40 }, (_, index) => `c${index}`);
+const statuses = async (writes) => (await Promise.allSettled(writes)).map(({ status }) => status);
+
+test('on SQLite, concurrent writes share a commit, and one that fails spoils no other', async () => {
+  const database = closing(new Libsql(':memory:'));
+  const store = closing(await SqliteUsageStore.open(database));
+  await store.charge(batchFor('first'));
+  const exec = vi.spyOn(database, 'exec');
+  await Promise.all(callers.map((caller) => store.charge(batchFor(caller))));
+  expect(exec.mock.calls.filter(([sql]) => sql === 'COMMIT')).toHaveLength(1);
+  database.exec(
+    "CREATE TRIGGER no BEFORE INSERT ON gatepack_usage WHEN new.caller = 'bad' BEGIN SELECT raise(ABORT, 'no'); END",
+  );
+  expect(await statuses(['c0', 'bad', 'c1'].map((caller) => store.charge(batchFor(caller))))).toEqual([
+    'fulfilled',
+    'rejected',
+    'fulfilled',
+  ]);
+  expect((await store.list({ companyId: 'c0' }))[0].used).toBe(2);
+});
+
+withPostgres('on PostgreSQL', () => {
+  const open = async (kind, schema, pool = newPool()) => closing(await kind.open(pool, { schema }));
+
+  test('two instances that write the same rows in opposite orders do not deadlock, and each key has one owner', async () => {
+    const schema = newSchema();
+    const pools = [newPool(), newPool()];
+    const [usage, answers] = [[], []];
+    for (const pool of pools) {
+      usage.push(await open(PostgresUsageStore, schema, pool));
+      answers.push(await open(PostgresIdempotencyStore, schema, pool));
+    }
+    const connects = vi.spyOn(pools[0], 'connect');
+    for (let round = 0; round < 5; round++) {
+      const writes = [callers, callers.toReversed()].flatMap((order, index) =>
+        order.flatMap((caller) => [
+          usage[index].charge(batchFor(caller)),
+          ...['a', 'b'].map((owner) =>
+            answers[index].put(`${round}${caller}`, { owner: owner + index, fingerprint: 'f' }, 60_000),
+          ),
+        ]),
+      );
+      expect((await Promise.all(writes)).filter((result) => result === undefined)).toHaveLength(callers.length);
+    }
+    expect((await usage[0].list()).map(({ used }) => used)).toEqual(callers.map(() => 10));
+    // One statement for each write would be 600.
+    expect(connects.mock.calls.length).toBeLessThan(300);
+  });
+
+  test('each write gets its own receipt, beside one that is bad and one whose row is locked', async () => {
+    const [schema, pool] = [newSchema(), newPool()];
+    const store = await open(PostgresUsageStore, schema, pool);
+    await Promise.all(['z', 'locked', 'a\ud800'].map((caller, index) => store.charge(batchFor(caller, index + 1))));
+    const holder = await pool.connect();
+    await holder.query(`BEGIN; SELECT FROM ${schema}.gatepack_usage WHERE caller = 'locked' FOR UPDATE`);
+    const [z, locked, bad, a] = ['z', 'locked', 'nul\0', 'a\ud800'].map((caller) => store.charge(batchFor(caller)));
+    expect([await statuses([bad]), (await z).before, (await a).before]).toEqual([['rejected'], 1, 3]);
+    const [y, lockedAgain] = ['y', 'locked'].map((caller) => store.charge(batchFor(caller)));
+    expect((await y).before).toBe(0);
+    await holder.query('COMMIT');
+    holder.release();
+    expect([(await locked).before, (await lockedAgain).before].sort()).toEqual([2, 3]);
+    expect((await pool.query('SHOW lock_timeout')).rows).toEqual([{ lock_timeout: '0' }]);
+  });
+});
