@@ -64,7 +64,7 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
   });
   const { registry, store, path, header = 'X-API-Key', usage, manageKeys = false } = options;
   if (manageKeys) checkValue('adminRoutes', 'with manageKeys, store', store, KEY_STORE_RULE);
-  const serveKeys = manageKeys && keyServer(binding);
+  const serveKeys = manageKeys && keyServer(binding, store as KeyStore);
   const page = buildPage(header);
   const status = monitor(registry);
   const authenticate = store && apiKeyGate(binding, store, { header });

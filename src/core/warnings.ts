@@ -11,6 +11,7 @@ const CODES = [
   'document_slip',
   'mount_ambiguous',
   'route_undescribed',
+  'transaction_shared',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

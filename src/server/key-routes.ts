@@ -1,7 +1,7 @@
 import { unescape as decodeLeniently } from 'node:querystring';
 import type { KeyEdit, NewKey } from '../auth/keys/key-input.js';
 import { PERMISSION_RULE } from '../auth/keys/record.js';
-import type { KeyStore } from '../auth/keys/store.js';
+import { acknowledging, type KeyStore } from '../auth/keys/store.js';
 import {
   authorityOf,
   KEY_STORE_RULE,
@@ -71,7 +71,7 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
   };
   checkOptions('keyRoutes', options, rules);
   const { store, path, permission = 'keys:manage' } = options;
-  const serve = keyServer(binding);
+  const serve = keyServer(binding, store);
   return (request) => {
     const route = pathUnder(binding, request, path ?? (binding.mountPath(request) || '/keys'));
     if (route === undefined || !isKeyRoute(route) || binding.req(request).method === 'OPTIONS') return undefined;
@@ -89,7 +89,10 @@ export function isKeyRoute(route: string): boolean {
 }
 
 /** Makes the step that serves one of the routes to a caller who has been let in. */
-export function keyServer<R>(binding: Binding<R>): (request: R, route: string, keys: TenantKeys) => Promise<Verdict> {
+export function keyServer<R>(
+  binding: Binding<R>,
+  store: object,
+): (request: R, route: string, keys: TenantKeys) => Promise<Verdict> {
   const readBody = inputGate(binding, { maxBodyBytes: 64 * 1024 });
   return async (request, route, keys) => {
     const req = binding.req(request);
@@ -104,7 +107,8 @@ export function keyServer<R>(binding: Binding<R>): (request: R, route: string, k
     if (refusal !== undefined) return refusal;
     try {
       const id = decodeLeniently(pattern.exec(route)?.[1] ?? '');
-      const result = await action(keys, { id, body: binding.body(request), query: queryOf(binding, request) });
+      const input = { id, body: binding.body(request), query: queryOf(binding, request) };
+      const result = await acknowledging(store, () => action(keys, input));
       observerOf(req, binding.res(request)).hasSecret = 'key' in result;
       return sendJson(binding, request, result, 'key' in result ? 201 : 200);
     } catch (cause) {

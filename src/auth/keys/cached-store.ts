@@ -4,6 +4,8 @@ import { checkValue } from '../../core/options.js';
 import { KeyCache, type KeyCacheOptions } from './cache.js';
 import type { KeyRecord } from './record.js';
 import {
+  ACKNOWLEDGING,
+  acknowledging,
   BaseKeyStore,
   KEY_LOOKUP_RULE,
   type KeyChanges,
@@ -90,6 +92,11 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
 
   delete(id: string): Promise<boolean> {
     return this.#write('delete', (store) => store.delete(id));
+  }
+
+  /** @internal */
+  [ACKNOWLEDGING]<T>(work: () => Promise<T>): Promise<T> {
+    return acknowledging(this.#store, work);
   }
 
   /** Closes the wrapped store too. */

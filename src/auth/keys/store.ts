@@ -97,6 +97,14 @@ export interface KeyWatch {
 /** Names the method by which the pack's own stores serve a cache. It is not public. */
 export const WATCH = Symbol('watch');
 
+/** Names the method by which our own routes make changes that they will tell a caller of. It is not public. */
+export const ACKNOWLEDGING = Symbol('acknowledging');
+
+/** Runs `work`, and sees to it that no rollback of the app's undoes its changes to the store. */
+export function acknowledging<T>(store: object, work: () => Promise<T>): Promise<T> {
+  return ACKNOWLEDGING in store ? (store as BaseKeyStore)[ACKNOWLEDGING](work) : work();
+}
+
 /** A key's new state, then any key to add with it. */
 export type Revision = [revised: KeyRecord, added?: KeyRecord];
 
@@ -182,6 +190,10 @@ export abstract class BaseKeyStore implements KeyStore {
         { ...key, ...successor, createdAt: now, lastUsedAt: undefined },
       ];
     });
+  }
+
+  [ACKNOWLEDGING]<T>(work: () => Promise<T>): Promise<T> {
+    return work();
   }
 
   [WATCH](watcher: KeyWatcher): KeyWatch {

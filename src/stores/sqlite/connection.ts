@@ -12,13 +12,20 @@ import {
   openFile,
   type SqliteDatabase,
   type SqliteStatement,
-  transact,
+  type SqlValue,
+  transactOnce,
   useWal,
   whenUnlocked,
 } from './driver.js';
+import { Journal } from './journal.js';
 import { migrate, type SqliteTables } from './migrations.js';
 
 const DATABASE_RULE = required(is.either(is.text, is.withMethods('a SQLite handle', 'prepare', 'exec')));
+
+interface Write {
+  work(): unknown;
+  redo(result: unknown): void;
+}
 
 /** One store's use of a SQLite database, whose tables are up to date. */
 export class SqliteConnection {
@@ -28,9 +35,16 @@ export class SqliteConnection {
   readonly #kind: string;
   readonly #statements = new Map<string, SqliteStatement>();
   readonly #pruner = new Pruner();
-  readonly #batches = new Batcher<() => unknown, unknown>({
-    together: async (works) => this.transact(() => works.map((work) => work())),
-    alone: async (work) => this.transact(work),
+  readonly #journal: Journal;
+  readonly #batches = new Batcher<Write, unknown>({
+    together: async (writes) =>
+      this.transact(
+        () => writes.map(({ work }) => work()),
+        (results) => {
+          for (const [index, { redo }] of writes.entries()) redo(results[index]);
+        },
+      ),
+    alone: async ({ work, redo }) => this.transact(work, redo),
     maySpare: (error) => !isLockedError(error),
   });
   #closed = false;
@@ -62,25 +76,40 @@ export class SqliteConnection {
     this.#owned = owned;
     this.#prefix = prefix;
     this.#kind = kind;
+    this.#journal = Journal.of(database);
   }
 
   nameOf(table: string): string {
     return `"${this.#prefix}${table}"`;
   }
 
-  transact<T>(work: () => T): Promise<T> {
+  /** With `redo`, the write is made again if it joins a transaction of the app's which is then rolled back. */
+  transact<T>(work: () => T, redo?: (result: T) => void): Promise<T> {
     this.#checkOpen();
-    return transact(this.#database, work, () => this.#checkOpen());
+    return whenUnlocked(() => {
+      this.#checkOpen();
+      this.#journal.repair();
+      return transactOnce(this.#database, (hasJoined) => {
+        const result = work();
+        if (hasJoined && redo !== undefined) this.#journal.remember(() => redo(result));
+        return result;
+      });
+    });
   }
 
   /** Like `transact`, but the writes of concurrent requests share a commit. `work` may be run again if another's fails. */
-  commitTogether<T>(work: () => T): Promise<T> {
+  commitTogether<T>(work: () => T, redo: (result: T) => void): Promise<T> {
     this.#checkOpen();
-    return this.#batches.add(work) as Promise<T>;
+    return this.#batches.add({ work, redo } as Write) as Promise<T>;
+  }
+
+  read<Row>(sql: string, values: SqlValue[]): Row[] {
+    this.#checkOpen();
+    this.#journal.repair();
+    return this.statement(sql).all(...values) as Row[];
   }
 
   statement(sql: string): SqliteStatement {
-    this.#checkOpen();
     const statement = this.#statements.get(sql) ?? this.#database.prepare(sql);
     this.#statements.set(sql, statement);
     return statement;
@@ -103,8 +132,9 @@ export class SqliteConnection {
     await this.#batches.idle();
     await this.#pruner.close();
     if (this.#closed) return;
+    if (this.#database.open !== false) await whenUnlocked(() => this.#journal.repair());
+    if (this.#closed) return;
     this.#closed = true;
-    this.#statements.clear();
     if (this.#owned) this.#database.close();
   }
 

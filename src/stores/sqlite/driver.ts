@@ -18,6 +18,8 @@ export interface SqliteDatabase {
 /** What they have in common. */
 export interface Handle extends SqliteDatabase {
   prepare(sql: string): SqliteStatement;
+  /** In better-sqlite3 and libsql, whether the handle is open. */
+  readonly open?: unknown;
 }
 
 const DRIVERS = ['node:sqlite', 'better-sqlite3', 'libsql'];
@@ -74,24 +76,32 @@ export async function useWal(database: Handle): Promise<void> {
   }
 }
 
-/** Runs `work` as one write, or as part of the transaction that the handle's owner has open. */
-export function transact<T>(database: Handle, work: () => T, beforeEachTry?: () => void): Promise<T> {
-  return whenUnlocked(() => {
-    beforeEachTry?.();
-    const [commit, rollback] = begin(database);
+/** Runs `work` as one write or, as it is then told, as part of the transaction that the handle's owner has open. */
+export function transactOnce<T>(database: Handle, work: (hasJoined: boolean) => T): T {
+  const [commit, rollback] = begin(database);
+  try {
+    const result = work(commit !== 'COMMIT');
+    database.exec(commit);
+    return result;
+  } catch (error) {
     try {
-      const result = work();
-      database.exec(commit);
-      return result;
-    } catch (error) {
-      try {
-        database.exec(rollback);
-      } catch {
-        // After a full disk and the like, SQLite has rolled back by itself.
-      }
-      throw error;
+      database.exec(rollback);
+    } catch {
+      // After a full disk and the like, SQLite has rolled back by itself.
     }
-  });
+    throw error;
+  }
+}
+
+/** Not every driver can say, but every one refuses a second BEGIN. This kind takes no lock. */
+export function isInTransaction(database: Handle): boolean {
+  try {
+    database.exec('BEGIN; COMMIT');
+    return false;
+  } catch (error) {
+    if (/within a transaction/.test(String(error))) return true;
+    throw error;
+  }
 }
 
 function begin(database: Handle): [commit: string, rollback: string] {

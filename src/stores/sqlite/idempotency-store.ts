@@ -52,7 +52,7 @@ export class SqliteIdempotencyStore implements IdempotencyStore {
   /** @internal */
   async put(id: string, record: IdempotencyRecord, lifeMs: number): Promise<IdempotencyRecord | undefined> {
     const [database, table] = [this.#database, this.#table];
-    const other = await database.commitTogether(() => {
+    const write = () => {
       const now = Date.now();
       const [row] = database.statement(`SELECT * FROM ${table} WHERE id = ? AND expires_at > ?`).all(id, now) as Row[];
       const current = row && { owner: row.owner, fingerprint: row.fingerprint, answer: row.answer ?? undefined };
@@ -61,7 +61,8 @@ export class SqliteIdempotencyStore implements IdempotencyStore {
         .statement(`REPLACE INTO ${table} VALUES (?, ?, ?, ?, ?)`)
         .run(id, record.owner, record.fingerprint, record.answer ?? null, now + lifeMs);
       return undefined;
-    });
+    };
+    const other = await database.commitTogether(write, (blocking) => blocking ?? write());
     database.pruneSoon({ table, column: 'expires_at', upTo: Date.now() });
     return other;
   }

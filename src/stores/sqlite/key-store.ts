@@ -1,5 +1,5 @@
 import type { KeyRecord } from '../../auth/keys/record.js';
-import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from '../../auth/keys/store.js';
+import { ACKNOWLEDGING, BaseKeyStore, type KeyQuery, keyExists, type Revision } from '../../auth/keys/store.js';
 import { checkOptions } from '../../core/options.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import {
@@ -27,6 +27,7 @@ export class SqliteKeyStore extends BaseKeyStore {
   readonly #lastUsed: LastUsed;
   #closing: Promise<void> | undefined;
   #readOnly = false;
+  #acknowledging = 0;
 
   /** Opens a path, or uses your handle from node:sqlite, better-sqlite3 or libsql, which stays yours to close. */
   static async open(source: string | SqliteDatabase, options: SqlStoreOptions = {}): Promise<SqliteKeyStore> {
@@ -68,32 +69,52 @@ export class SqliteKeyStore extends BaseKeyStore {
     return this.#records(...pageClause(query, () => '?'));
   }
 
+  override async [ACKNOWLEDGING]<T>(work: () => Promise<T>): Promise<T> {
+    this.#acknowledging++;
+    try {
+      return await work();
+    } finally {
+      this.#acknowledging--;
+    }
+  }
+
   protected insert(records: readonly KeyRecord[]): Promise<void> {
-    return this.#database.transact(() => this.#add(records));
+    return this.#write(() => ({ apply: () => this.#add(records), result: undefined }));
   }
 
   protected modify(id: string, revise: (current: KeyRecord) => Revision): Promise<Revision | undefined> {
-    return this.#database.transact(() => {
+    return this.#write(() => {
       const current = this.read(id);
-      if (current === undefined) return undefined;
-      const [revised, added] = revise(current);
-      const columns = changedColumns(current, revised);
-      const assignments = columns.map((column) => `${column} = ?`).join(', ');
-      if (columns.length > 0)
-        this.#database
-          .statement(`UPDATE ${this.#table} SET ${assignments} WHERE id = ?`)
-          .run(...valuesOf(revised, columns), id);
-      if (added !== undefined) this.#add([added]);
-      return [revised, added];
+      const result = current && revise(current);
+      return { apply: () => result && this.#revise(current, result), result };
     });
   }
 
   protected remove(id: string): Promise<string | undefined> {
-    return this.#database.transact(() => {
-      const hash = this.read(id)?.hash;
-      this.#database.statement(`DELETE FROM ${this.#table} WHERE id = ?`).run(id);
-      return hash;
-    });
+    const apply = () => void this.#database.statement(`DELETE FROM ${this.#table} WHERE id = ?`).run(id);
+    return this.#write(() => ({ apply, result: this.read(id)?.hash }));
+  }
+
+  /** A change that the app asks for itself is part of its transaction, and one that our routes make must outlast that. */
+  async #write<T>(plan: () => { apply(): void; result: T }): Promise<T> {
+    const work = () => {
+      const change = plan();
+      change.apply();
+      return change;
+    };
+    const change = await this.#database.transact(work, this.#acknowledging > 0 ? ({ apply }) => apply() : undefined);
+    return change.result;
+  }
+
+  #revise(current: KeyRecord, [revised, added]: Revision): void {
+    // A revocation is written even if the key looks revoked, since it may be so only within the open transaction.
+    const columns = changedColumns({ ...current, revokedAt: undefined }, revised);
+    const assignments = columns.map((column) => `${column} = ?`).join(', ');
+    if (columns.length > 0)
+      this.#database
+        .statement(`UPDATE ${this.#table} SET ${assignments} WHERE id = ?`)
+        .run(...valuesOf(revised, columns), current.id);
+    if (added !== undefined) this.#add([added]);
   }
 
   #add(records: readonly KeyRecord[]): void {
@@ -108,12 +129,10 @@ export class SqliteKeyStore extends BaseKeyStore {
 
   async #writeUse(times: UseTimes): Promise<void> {
     if (this.#readOnly) return;
-    const update = this.#database.statement(
-      `UPDATE ${this.#table} SET last_used_at = max(?, coalesce(last_used_at, 0)) WHERE id = ?`,
-    );
+    const sql = `UPDATE ${this.#table} SET last_used_at = max(?, coalesce(last_used_at, 0)) WHERE id = ?`;
     try {
       await this.#database.transact(() => {
-        for (const [id, time] of times) update.run(time, id);
+        for (const [id, time] of times) this.#database.statement(sql).run(time, id);
       });
     } catch (error) {
       // It is reported once, and not for every batch.
@@ -123,8 +142,7 @@ export class SqliteKeyStore extends BaseKeyStore {
   }
 
   #records(clause: string, values: string[]): KeyRecord[] {
-    const rows = this.#database.statement(`SELECT * FROM ${this.#table} ${clause}`).all(...values);
-    return (rows as Row[]).map(toRecord);
+    return this.#database.read<Row>(`SELECT * FROM ${this.#table} ${clause}`, values).map(toRecord);
   }
 }
 

@@ -1,6 +1,6 @@
 import { checkOptions, is } from '../../core/options.js';
 import { DEFAULT_TABLE_PREFIX, migrationsAfter, needsMigration, SQL_RULES, type Tables } from '../sql.js';
-import { type Handle, transact, whenUnlocked } from './driver.js';
+import { type Handle, transactOnce, whenUnlocked } from './driver.js';
 
 export type SqliteTables = Tables<string>;
 
@@ -46,11 +46,13 @@ export async function migrate(database: Handle, tables: SqliteTables, prefix: st
   const latest = tables.steps(prefix).length;
   const ledger = prefix + tables.ledger;
   if (!needsMigration(tables.kind, await whenUnlocked(() => versionOf(database, ledger)), latest, allowed)) return;
-  await transact(database, () => {
-    // Another process may have done it while this one waited for the lock.
-    const version = versionOf(database, ledger);
-    if (needsMigration(tables.kind, version, latest, true)) database.exec(sqlAfter(tables, version, prefix));
-  });
+  await whenUnlocked(() =>
+    transactOnce(database, () => {
+      // Another process may have done it while this one waited for the lock.
+      const version = versionOf(database, ledger);
+      if (needsMigration(tables.kind, version, latest, true)) database.exec(sqlAfter(tables, version, prefix));
+    }),
+  );
 }
 
 function versionOf(database: Handle, ledger: string): number {

@@ -6,6 +6,7 @@ import {
   idOf,
   RECEIPT_MS,
   type Receipt,
+  settle,
   USAGE_STORE_RULES,
   type UsageQuery,
   type UsageRecord,
@@ -79,15 +80,16 @@ export class SqliteUsageStore implements UsageStore {
 
   async list(query: UsageQuery = {}): Promise<UsageRecord[]> {
     const [clause, values] = usageClause(query, () => '?', 'EXISTS (SELECT 1 FROM json_each(keys) WHERE key = ?)');
-    return (this.#database.statement(`SELECT * FROM ${this.#usage} ${clause}`).all(...values) as UsageRow[]).map(
-      fromUsageRow,
-    );
+    return this.#database.read<UsageRow>(`SELECT * FROM ${this.#usage} ${clause}`, values).map(fromUsageRow);
   }
 
   /** @internal */
   async charge(batch: Batch): Promise<Receipt> {
-    if (batch.sequence === 0) return { before: this.#read(batch)?.used ?? 0, repeated: false };
-    const receipt = await this.#database.commitTogether(() => this.#apply(batch));
+    if (batch.sequence === 0) return { before: this.#read(batch, true)?.used ?? 0, repeated: false };
+    const receipt = await this.#database.commitTogether(
+      () => this.#apply(batch),
+      (first) => this.#applyAgain(batch, first),
+    );
     this.#database.pruneSoon(
       { table: this.#usage, column: 'period_end', upTo: batch.now - this.#retainMs },
       { table: this.#receipts, column: 'written_at', upTo: batch.now - RECEIPT_MS },
@@ -100,9 +102,18 @@ export class SqliteUsageStore implements UsageStore {
     return this.#database.close();
   }
 
-  #read({ counter: { name, caller, start, end } }: Batch): UsageRecord | undefined {
+  #read({ counter: { name, caller, start, end } }: Batch, isAlone = false): UsageRecord | undefined {
     const sql = `SELECT * FROM ${this.#usage} WHERE name = ? AND caller = ? AND period_start = ? AND period_end = ?`;
-    return (this.#database.statement(sql).all(name, caller, start, end) as UsageRow[]).map(fromUsageRow)[0];
+    const values = [name, caller, start, end];
+    const rows = isAlone ? this.#database.read(sql, values) : this.#database.statement(sql).all(...values);
+    return (rows as UsageRow[]).map(fromUsageRow)[0];
+  }
+
+  /** What was admitted then must be counted now, even if another process has since used up the limit. */
+  #applyAgain(batch: Batch, { before, repeated }: Receipt): void {
+    const results = settle(before, batch.entries);
+    const added = batch.entries.filter((_, index) => results[index]?.isAdded);
+    if (!repeated) this.#apply({ ...batch, entries: added.map((entry) => ({ ...entry, limit: undefined })) });
   }
 
   #apply(batch: Batch): Receipt {

@@ -1,0 +1,91 @@
+// The SQLite stores on the app's own handle, beside the app's transactions.
+import { createRequire } from 'node:module';
+import { CachedKeyStore, issueKey } from 'gatepack';
+import { SqliteIdempotencyStore, SqliteKeyStore, SqliteUsageStore } from 'gatepack/sqlite';
+import Libsql from 'libsql';
+import { describe, expect, test, vi } from 'vitest';
+import { recordFaults } from '../support/faults.js';
+import { onEveryFramework } from '../support/frameworks.js';
+import { closing } from '../support/needs.js';
+import { eventually } from '../support/time.js';
+
+const DRIVERS = Object.entries({
+  libsql: Libsql,
+  'node:sqlite': process.getBuiltinModule('node:sqlite')?.DatabaseSync,
+  'better-sqlite3': process.env.BETTER_SQLITE3 && createRequire(import.meta.url)(process.env.BETTER_SQLITE3),
+}).filter(([, Database]) => Database);
+
+onEveryFramework(({ serve, isKoa, apiKeyAuth, keyRoutes, validateInput, idempotency, quota }) =>
+  describe.each(DRIVERS)('%s', (_name, Database) => {
+    async function start(above = () => []) {
+      const faults = recordFaults();
+      const database = closing(new Database(':memory:'));
+      const [plain, usage, answers] = await Promise.all(
+        [SqliteKeyStore, SqliteUsageStore, SqliteIdempotencyStore].map(async (kind) =>
+          closing(await kind.open(database)),
+        ),
+      );
+      const keys = new CachedKeyStore(plain);
+      const issue = () => issueKey(keys, { name: 'a', companyId: 'acme', permissions: ['keys:manage'] });
+      const [own, other] = [await issue(), await issue()];
+      const handler = vi.fn(({ req, status }) => void status(Number(req.headers.status ?? 201)));
+      const guards = [apiKeyAuth(keys), keyRoutes({ store: keys }), validateInput(), idempotency({ store: answers })];
+      const app = await serve(
+        [...above(database), ...guards, quota({ limit: 9, period: 'month', store: usage })],
+        handler,
+      );
+      const order = (id, more) => app.post('{}', { 'x-api-key': own.key, 'idempotency-key': id, ...more });
+      const revoke = () =>
+        app.send({ method: 'DELETE', path: `/keys/${other.record.id}`, headers: { 'x-api-key': own.key } });
+      const usedOnDisk = () => database.prepare('SELECT used FROM gatepack_usage').all()[0]?.used;
+      return {
+        database,
+        faults,
+        handler,
+        issue,
+        keys,
+        order,
+        revoke,
+        usedOnDisk,
+        tryRevoked: () => app.get('/', { 'x-api-key': other.key }),
+      };
+    }
+
+    test.each(['ROLLBACK', 'ROLLBACK; BEGIN', 'ROLLBACK TO a', 'COMMIT'])(
+      "what was acknowledged outlasts another request's %s",
+      async (ending) => {
+        const { database, faults, handler, issue, keys, order, revoke, usedOnDisk, tryRevoked } = await start();
+        database.exec('BEGIN; SAVEPOINT a');
+        const { record } = await issue();
+        expect([(await order('a')).status, (await revoke()).status]).toEqual([201, 200]);
+        database.exec(ending);
+        expect((await keys.get(record.id)) !== undefined).toBe(ending === 'COMMIT');
+        expect([(await tryRevoked()).status, (await order('a')).headers['idempotent-replayed']]).toEqual([401, 'true']);
+        if (/BEGIN|TO/.test(ending)) database.exec('ROLLBACK');
+        await eventually(() => expect(usedOnDisk()).toBe(1));
+        expect([handler.mock.calls.length, faults.map(({ code }) => code)]).toEqual([1, ['transaction_shared']]);
+      },
+    );
+
+    test('a transaction around the whole request does not deadlock, and its rollback leaves the bill right', async () => {
+      const around = (database) => {
+        const end = (status) => database.exec(status < 400 ? 'COMMIT' : 'ROLLBACK');
+        if (isKoa)
+          return [
+            (ctx, next) =>
+              Promise.resolve(database.exec('BEGIN'))
+                .then(next)
+                .then(() => end(ctx.status)),
+          ];
+        return [(_req, res, next) => next(void res.on('finish', () => end(res.statusCode), database.exec('BEGIN')))];
+      };
+      const { order, usedOnDisk } = await start(around);
+      expect([
+        (await order('a')).status,
+        (await order('b', { status: 500 })).status,
+        (await order('b')).status,
+      ]).toEqual([201, 500, 500]);
+      await eventually(() => expect(usedOnDisk()).toBe(1));
+    });
+  }),
+);
