@@ -12,6 +12,7 @@ const CODES = [
   'mount_ambiguous',
   'route_undescribed',
   'transaction_shared',
+  'pool_wrapped',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

@@ -26,6 +26,7 @@ export class Lease {
   /** The latest write. They go one at a time, so that a slow renewal cannot land after the key has been freed. */
   #writing: Promise<unknown> | undefined;
   #release = noop;
+  #isHeld = false;
   #timer: NodeJS.Timeout | undefined;
   #ending: Promise<void> | undefined;
 
@@ -42,7 +43,8 @@ export class Lease {
     this.#release = this.#settings.underWay.begin();
     try {
       const other = await this.#write(undefined, leaseMs);
-      if (other === undefined) this.#renewUntil(steadyClock.now() + maxRunMs);
+      this.#isHeld = other === undefined;
+      if (this.#isHeld) this.#renewUntil(steadyClock.now() + maxRunMs);
       else this.#release();
       return other;
     } catch (error) {
@@ -102,7 +104,7 @@ export class Lease {
 
   async #write(answer: string | undefined, lifeMs: number): Promise<IdempotencyRecord | undefined> {
     const { store, timeoutMs } = this.#settings;
-    const put = () => store.put(this.#id, { ...this.#record, answer }, Math.ceil(lifeMs));
+    const put = () => store.put(this.#id, { ...this.#record, answer }, Math.ceil(lifeMs), this.#isHeld);
     // Not for ever: a connection that has gone silent must not hold up the answer that another could store.
     const write =
       this.#writing === undefined ? put() : withTimeout(this.#writing, timeoutMs, 'The store').then(put, put);

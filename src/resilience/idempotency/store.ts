@@ -16,9 +16,15 @@ export interface IdempotencyStore {
   /**
    * Writes a record that lasts `lifeMs`, unless one is there that has an answer or another owner. That one is then returned.
    * This one step takes a key, renews its lease, stores its answer and, with a life of 0, frees it.
+   * `isHeld` says that the writer holds the key already, and will lose it if this is late.
    * @internal
    */
-  put(id: string, record: IdempotencyRecord, lifeMs: number): MaybePromise<IdempotencyRecord | undefined>;
+  put(
+    id: string,
+    record: IdempotencyRecord,
+    lifeMs: number,
+    isHeld?: boolean,
+  ): MaybePromise<IdempotencyRecord | undefined>;
 }
 
 export const IDEMPOTENCY_STORE_RULE = is.withMethods(

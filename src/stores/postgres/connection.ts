@@ -5,6 +5,7 @@ import { Batcher, type BatchSettings } from '../batcher.js';
 import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
 import { migrate, nameOf, type PostgresTables, SCHEMA_NAME_RULE } from './migrations.js';
+import { clientFactoryOf, SpareConnection } from './own-client.js';
 import {
   DEFAULT_QUERY_TIMEOUT_MS,
   POOL_RULE,
@@ -38,6 +39,8 @@ const BATCH_LOCK_LIMIT = "(SELECT set_config('lock_timeout', '100ms', true)) IS 
 /** Whether an error's code is for bad data, a constraint, a deadlock, a size, a lock or an exception that a trigger raised. */
 const isAboutOneRow = (code: unknown) => /^(?:2[23]|40|54|55P03|P0)/.test(`${code}`);
 
+type PoolCounts = Partial<Record<'idleCount' | 'totalCount' | 'waitingCount', number>> & { options?: { max?: number } };
+
 type ConnectionOptions = PostgresOptions & { onError?: ErrorListener | undefined };
 
 /** One store's use of the app's pool, whose tables are up to date. */
@@ -66,6 +69,18 @@ export class PostgresConnection {
     pool.on('error', this.#reportIdleFailure);
   }
 
+  /** Whether a statement would have to wait for one of the pool's connections. A wrapper may not say, and then it might. */
+  get mayWait(): boolean {
+    const { idleCount, totalCount = 0, waitingCount, options } = this.#pool as PoolCounts;
+    return waitingCount !== 0 || (idleCount === 0 && totalCount >= (options?.max ?? 0));
+  }
+
+  /** A connection of the store's own, unless the pool hides how to make one. */
+  async spare(): Promise<SpareConnection | undefined> {
+    const create = await clientFactoryOf(this.#pool);
+    return create && new SpareConnection(create, this.#timeoutMs);
+  }
+
   nameOf(object: string): string {
     return nameOf(object, this.#options);
   }
@@ -86,7 +101,7 @@ export class PostgresConnection {
     const { rows } = await this.use(run).catch((error) =>
       error?.code === SERIALIZATION_FAILURE ? this.transact(run) : Promise.reject(error),
     );
-    return rows.map((row) => JSON.parse(Object.values(row as object)[0]));
+    return fromJson(rows);
   }
 
   /**
@@ -127,4 +142,9 @@ export class PostgresConnection {
   readonly #reportIdleFailure = (cause: Error): void => {
     report(new StoreError('store_failed', 'An idle PostgreSQL connection failed.', cause), this.#options.onError);
   };
+}
+
+/** The values of rows whose one column is JSON as text. */
+export function fromJson<Row>(rows: readonly unknown[]): Row[] {
+  return rows.map((row) => JSON.parse(Object.values(row as object)[0]));
 }

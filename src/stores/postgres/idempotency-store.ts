@@ -1,8 +1,10 @@
 import { checkOptions } from '../../core/options.js';
+import { warn } from '../../core/warnings.js';
 import type { IdempotencyRecord, IdempotencyStore } from '../../resilience/idempotency/store.js';
 import type { Batcher } from '../batcher.js';
-import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
+import { fromJson, POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { type MigrationSqlOptions, migrationSql, nameOf, type PostgresTables } from './migrations.js';
+import type { SpareConnection } from './own-client.js';
 import type { PostgresPool } from './pool.js';
 
 const TABLES: PostgresTables = {
@@ -33,14 +35,27 @@ type Outcome = 'written' | IdempotencyRecord | undefined;
 export class PostgresIdempotencyStore implements IdempotencyStore {
   readonly #database: PostgresConnection;
   readonly #table: string;
+  readonly #spare: SpareConnection | undefined;
+  readonly #urgent: Batcher<Write, Outcome> | undefined;
   readonly #batches: Batcher<Write, Outcome>;
 
   /** Uses your pool, which stays yours to end. */
   static async open(pool: PostgresPool, options: PostgresOptions = {}): Promise<PostgresIdempotencyStore> {
     checkOptions('PostgresIdempotencyStore.open', options, POSTGRES_RULES);
-    return new PostgresIdempotencyStore(
-      await PostgresConnection.open('PostgresIdempotencyStore.open', pool, TABLES, options),
-    );
+    const database = await PostgresConnection.open('PostgresIdempotencyStore.open', pool, TABLES, options);
+    // The app may set a search path on each connection of its pool, which a connection of our own would lack.
+    const wholeName =
+      "SELECT to_json(format('%s.%I', relnamespace::regnamespace, relname))::text FROM pg_class WHERE oid = to_regclass($1)";
+    const [table = database.nameOf('idempotency')] = await database.query<string>(wholeName, [
+      database.nameOf('idempotency'),
+    ]);
+    const spare = await database.spare();
+    if (spare === undefined)
+      warn(
+        'pool_wrapped',
+        "PostgresIdempotencyStore cannot open a connection of its own through this pool wrapper, so its leases can lapse while the app's queries fill the pool. Give it the pg Pool itself, or a pool of its own.",
+      );
+    return new PostgresIdempotencyStore(database, table, spare);
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
@@ -48,17 +63,32 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     return migrationSql(TABLES, options);
   }
 
-  private constructor(database: PostgresConnection) {
+  private constructor(database: PostgresConnection, table: string, spare: SpareConnection | undefined) {
+    const idOf = ({ id }: Write) => id;
     this.#database = database;
-    this.#table = database.nameOf('idempotency');
-    this.#batches = database.batcher((writes, lockLimit) => this.#write(writes, lockLimit), { idOf: ({ id }) => id });
+    this.#table = table;
+    this.#spare = spare;
+    this.#batches = database.batcher((writes, lockLimit) => this.#write(writes, lockLimit, database), { idOf });
+    const own = spare && {
+      query: async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows),
+    };
+    this.#urgent = own && database.batcher((writes, lockLimit) => this.#write(writes, lockLimit, own), { idOf });
   }
 
   /** @internal */
-  async put(id: string, record: IdempotencyRecord, lifeMs: number): Promise<IdempotencyRecord | undefined> {
+  async put(
+    id: string,
+    record: IdempotencyRecord,
+    lifeMs: number,
+    isHeld = false,
+  ): Promise<IdempotencyRecord | undefined> {
     const write = { id, ...record, lifeMs };
+    const throughPool = () => this.#batches.add(write);
+    // A lease would lapse while its write waited behind the app's queries. Renewals are rare, so they never take that risk.
+    const isRenewal = record.answer === undefined && lifeMs > 0;
+    const urgent = isHeld && (isRenewal || this.#database.mayWait) ? this.#urgent : undefined;
     for (;;) {
-      const result = await this.#batches.add(write);
+      const result = await (urgent?.add(write).catch(throughPool) ?? throughPool());
       if (result === 'written') break;
       // What stood in the way of the write may have gone by the time of the read.
       if (result !== undefined) return result;
@@ -70,7 +100,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
   async #write(
     writes: readonly Write[],
     lockLimit: string,
-    database: Pick<PostgresConnection, 'query'> = this.#database,
+    database: Pick<PostgresConnection, 'query'>,
   ): Promise<Outcome[]> {
     // Rows are locked in the order of their ids, or two instances' batches could deadlock.
     const write = `
@@ -94,7 +124,8 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     return writes.map(({ id }) => (written.has(id) ? 'written' : others.get(id)));
   }
 
-  close(): Promise<void> {
-    return this.#database.close();
+  async close(): Promise<void> {
+    await this.#database.close();
+    this.#spare?.close();
   }
 }

@@ -9,12 +9,13 @@ import {
   WATCH,
 } from '../../auth/keys/store.js';
 import { withTimeout } from '../../core/async.js';
-import { checkOptions, is } from '../../core/options.js';
+import { checkOptions, is, optionError } from '../../core/options.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
 import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
 import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { Listener } from './listener.js';
 import { KEY_TABLES, type MigrationSqlOptions, migrationSql } from './migrations.js';
+import { type ClientFactory, clientFactoryOf } from './own-client.js';
 import type { PostgresPool, Queryable } from './pool.js';
 
 export interface PostgresKeyStoreOptions extends SqlStoreOptions, PostgresOptions {
@@ -35,7 +36,7 @@ const UNIQUE_VIOLATION = '23505';
  */
 export class PostgresKeyStore extends BaseKeyStore {
   readonly #database: PostgresConnection;
-  readonly #pool: PostgresPool;
+  readonly #createClient: ClientFactory | undefined;
   readonly #options: PostgresKeyStoreOptions;
   readonly #table: string;
   readonly #lastUsed: LastUsed;
@@ -49,7 +50,7 @@ export class PostgresKeyStore extends BaseKeyStore {
       listen: is.boolean,
     });
     const database = await PostgresConnection.open('PostgresKeyStore.open', pool, KEY_TABLES, options);
-    return new PostgresKeyStore(database, pool, options);
+    return new PostgresKeyStore(database, options.listen === false ? undefined : await clientFactoryOf(pool), options);
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
@@ -57,10 +58,14 @@ export class PostgresKeyStore extends BaseKeyStore {
     return migrationSql(KEY_TABLES, options);
   }
 
-  private constructor(database: PostgresConnection, pool: PostgresPool, options: PostgresKeyStoreOptions) {
+  private constructor(
+    database: PostgresConnection,
+    createClient: ClientFactory | undefined,
+    options: PostgresKeyStoreOptions,
+  ) {
     super();
     this.#database = database;
-    this.#pool = pool;
+    this.#createClient = createClient;
     this.#options = options;
     this.#table = database.nameOf('keys');
     this.#lastUsed = new LastUsed((times) => this.#writeUse(times), options);
@@ -83,9 +88,14 @@ export class PostgresKeyStore extends BaseKeyStore {
   }
 
   override [WATCH](watcher: KeyWatcher): KeyWatch {
+    if (this.#options.listen === false) return super[WATCH](watcher);
+    if (this.#createClient === undefined)
+      throw optionError(
+        'CachedKeyStore',
+        'the PostgresKeyStore cannot hear of changes through this pool wrapper. Give it the pg Pool itself, or open it with listen: false.',
+      );
     const watch = super[WATCH](watcher);
-    if (this.#options.listen === false) return watch;
-    this.#listener ??= new Listener(this.#pool, this.watchers, this.#options.onError);
+    this.#listener ??= new Listener(this.#createClient, this.watchers, this.#options.onError);
     if (this.#listener.down) watcher.lost();
     return { ...watch, ready: this.#listener.ready };
   }

@@ -1,23 +1,11 @@
-import type { EventEmitter } from 'node:events';
 import type { KeyWatcher } from '../../auth/keys/store.js';
 import { noop, withTimeout } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { exponentialBackoff } from '../../resilience/retry/backoff.js';
 import { CHANNEL } from './migrations.js';
-import type { PostgresPool, Queryable } from './pool.js';
+import { type OwnClient as Client, type ClientFactory, CONNECT_MS } from './own-client.js';
 
-interface Client extends Queryable, EventEmitter {
-  connect(): Promise<unknown>;
-  end(): Promise<void>;
-  ref?(): void;
-  unref?(): void;
-}
-
-/** How a `pg` pool makes its own connections. */
-type ClientFactory = { Client: new (options: object) => Client; options: object };
-
-const CONNECT_MS = 5000;
 /** A connection that has gone silent is noticed within the sum of these two. */
 const CHECK_EVERY_MS = 2000;
 const ANSWER_MS = 3000;
@@ -26,15 +14,15 @@ const reconnectDelay = exponentialBackoff({ delayMs: 50, maxMs: 2000, jitter: 0.
 /** Hears PostgreSQL's notices. Its connection is not one of the pool's, so it takes no slot and holds up no `end()`. */
 export class Listener {
   readonly ready: Promise<void>;
-  readonly #pool: ClientFactory;
+  readonly #create: ClientFactory;
   readonly #watchers: ReadonlySet<KeyWatcher>;
   readonly #onError: ErrorListener | undefined;
   #client: Client | undefined;
   #timer: NodeJS.Timeout | undefined;
   #failures = 0;
 
-  constructor(pool: PostgresPool, watchers: ReadonlySet<KeyWatcher>, onError: ErrorListener | undefined) {
-    this.#pool = pool as unknown as ClientFactory;
+  constructor(create: ClientFactory, watchers: ReadonlySet<KeyWatcher>, onError: ErrorListener | undefined) {
+    this.#create = create;
     this.#watchers = watchers;
     this.#onError = onError;
     this.ready = this.#connect();
@@ -56,16 +44,7 @@ export class Listener {
   async #connect(): Promise<void> {
     let client: Client | undefined;
     try {
-      const { Client, options } = this.#pool;
-      // The pool hides the password from a spread. Keep-alive finds a peer that vanished without a word.
-      const { password } = options as { password?: unknown };
-      const extra = {
-        password,
-        keepAlive: true,
-        keepAliveInitialDelayMillis: 5000,
-        connectionTimeoutMillis: CONNECT_MS,
-      };
-      client = new Client({ ...options, ...extra });
+      client = this.#create();
       this.#client = client;
       client.on('error', (cause) => this.#lost(client, cause));
       client.on('notification', ({ payload }) => this.#dispatch(payload));
