@@ -13,6 +13,7 @@ const CODES = [
   'route_undescribed',
   'transaction_shared',
   'pool_wrapped',
+  'redis_evicts',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

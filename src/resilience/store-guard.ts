@@ -21,6 +21,16 @@ export class StoreGuard {
     this.#timeoutMs = timeoutMs;
   }
 
+  /** Whether the store is being left alone. */
+  get isPaused(): boolean {
+    return this.#circuit.phase.state === 'open';
+  }
+
+  /** Lets the next calls through, however the last ones went. */
+  resume(): void {
+    if (this.#circuit.phase.state !== 'closed') this.#circuit.close('reset');
+  }
+
   /** Gives what `work` gives or, if that fails, stalls or is not tried, what `otherwise` does. */
   run<T, Otherwise>(work: () => Awaitable<T>, otherwise: (cause: unknown) => Otherwise): MaybePromise<T | Otherwise> {
     const ticket = this.#circuit.admit();

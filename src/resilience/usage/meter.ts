@@ -35,6 +35,7 @@ interface Account {
 
 /** The most counters for which an outage leaves something owed. A caller past that gets a 503. */
 const MAX_ACCOUNTS = 100_000;
+const WRITE_BACK_AT_ONCE = 8;
 const FAILED = Symbol('failed');
 
 /** Counts usage in a store, exactly. Charges to one counter that come together share a round trip. */
@@ -49,6 +50,7 @@ export class Meter {
   readonly #writer = randomUUID();
   #sequence = 0;
   #lastCause: unknown;
+  #writingBack: Promise<unknown> | undefined;
   #retry: NodeJS.Timeout | undefined;
 
   constructor(store: UsageStore, settings: MeterSettings) {
@@ -89,10 +91,25 @@ export class Meter {
     return receipt.before + owedBy(this.#accounts.get(idOf(counter)));
   }
 
-  /** Tries to write all that is owed, and says whether nothing is left. */
+  /** Tries to write all that is owed, even to a store that is being left alone, and says whether nothing is left. */
   async flush(): Promise<boolean> {
-    await Promise.all(Array.from(this.#accounts.values(), (account) => this.#wait(account, noop)));
+    await this.#writingBack;
+    this.#guard.resume();
+    await this.#writeBack();
     return [...this.#accounts.values()].every((account) => !hasDebt(account));
+  }
+
+  /** A few at a time, so that a store which has just come back is not flooded. */
+  #writeBack(): Promise<unknown> {
+    const ids = [...this.#accounts.keys()].values();
+    const work = async () => {
+      for (const id of ids) {
+        const account = this.#accounts.get(id);
+        if (account !== undefined && (account.isBusy || !this.#guard.isPaused)) await this.#wait(account, noop);
+      }
+    };
+    this.#writingBack = Promise.all(Array.from({ length: WRITE_BACK_AT_ONCE }, work));
+    return this.#writingBack;
   }
 
   /** A store in memory answers at once, so there is nothing to gather. If it is full, the usual path deals with that. */
@@ -205,9 +222,10 @@ export class Meter {
   }
 
   #retryLater(): void {
-    this.#retry ??= setTimeout(() => {
+    this.#retry ??= setTimeout(async () => {
+      await this.#writeBack();
       this.#retry = undefined;
-      void this.flush();
+      if (this.#accounts.size > 0) this.#retryLater();
     }, STORE_PAUSE_MS).unref();
   }
 }

@@ -12,7 +12,7 @@ import {
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
 import type { Batcher } from '../batcher.js';
-import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
+import { fromUsageRow, OwnQuotas, type UsageRow, usageClause } from '../usage-rows.js';
 import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { type MigrationSqlOptions, migrationSql, nameOf, type Placement, type PostgresTables } from './migrations.js';
 import type { PostgresPool } from './pool.js';
@@ -87,6 +87,7 @@ export class PostgresUsageStore implements UsageStore {
   readonly #database: PostgresConnection;
   readonly #usage: string;
   readonly #retainMs: number;
+  readonly #quotas = new OwnQuotas();
   readonly #batches: Batcher<Batch, Receipt>;
 
   /** Uses your pool, which stays yours to end. */
@@ -131,8 +132,9 @@ export class PostgresUsageStore implements UsageStore {
       return { before: used, repeated: false };
     }
     const receipt = await this.#batches.add(batch);
+    this.#quotas.add(counter);
     database.pruneSoon({
-      [this.#usage]: `period_end <= ${now - this.#retainMs}`,
+      [this.#usage]: this.#quotas.endedBy(now - this.#retainMs),
       [database.nameOf('usage_receipts')]: `written_at <= ${now - RECEIPT_MS}`,
     });
     return receipt;

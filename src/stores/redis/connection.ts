@@ -28,7 +28,7 @@ const WHOLE_KEY = script('return KEYS[1]');
 
 const FULL =
   'Redis has reached maxmemory, and its maxmemory-policy (noeviction by default) frees nothing. ' +
-  'Give the cache a Redis of its own, or set the policy to volatile-lru.';
+  'Give the cache a Redis of its own. The policy volatile-lru helps too, but only if this one holds no usage or idempotency keys.';
 
 /** Runs scripts through the app's own client. Each has one key, which is what Redis Cluster needs. */
 export class Connection {

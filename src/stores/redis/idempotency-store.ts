@@ -2,6 +2,7 @@ import { checkOptions, is } from '../../core/options.js';
 import type { IdempotencyRecord, IdempotencyStore } from '../../resilience/idempotency/store.js';
 import type { RedisClient } from './adapter.js';
 import { Connection, DEFAULT_KEY_PREFIX, script } from './connection.js';
+import { warnOfEviction } from './eviction.js';
 
 // Format 1: "<owner> <fingerprint>" while the handler runs, and "<owner> <fingerprint> <answer>" afterwards.
 const PUT = script(`local current = redis.call('GET', KEYS[1])
@@ -22,6 +23,7 @@ export class RedisIdempotencyStore implements IdempotencyStore {
     this.#connection = new Connection('RedisIdempotencyStore', redis);
     checkOptions('RedisIdempotencyStore', options, { prefix: is.text });
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}idempotency:v1:`;
+    warnOfEviction('RedisIdempotencyStore', 'drop a key, and let its handler run again', this.#connection.adapter);
   }
 
   /** @internal */

@@ -16,6 +16,7 @@ import {
 } from '../../resilience/usage/store.js';
 import type { RedisClient } from './adapter.js';
 import { Connection, DEFAULT_KEY_PREFIX, script } from './connection.js';
+import { warnOfEviction } from './eviction.js';
 
 // Format 1: a hash for each counter. It has "counter" (JSON), "used", "limit" (empty for none), a "key:<id>" for each API
 // key, and a "writer:<id>" for each process, which is "<sequence> <written at> <total before, if it was applied>".
@@ -64,6 +65,11 @@ export class RedisUsageStore implements UsageStore {
     checkOptions('RedisUsageStore', options, { ...USAGE_STORE_RULES, prefix: is.text });
     this.#prefix = `${options.prefix ?? DEFAULT_KEY_PREFIX}usage:v1:`;
     this.#retainMs = options.retainMs ?? DEFAULT_RETAIN_MS;
+    warnOfEviction(
+      'RedisUsageStore',
+      'drop a count, and let in a caller whose quota is used up',
+      this.#connection.adapter,
+    );
   }
 
   /** It scans every key of the server, so it is not for each request. */

@@ -115,14 +115,14 @@ export class SqliteConnection {
     return statement;
   }
 
-  /** From time to time, removes the rows of each table whose time in `column` is `upTo` or earlier. */
-  pruneSoon(...expiries: { table: string; column: string; upTo: number }[]): void {
+  /** From time to time, removes the rows of each table that meet its condition. */
+  pruneSoon(conditions: Record<string, string>): void {
     this.#pruner.afterWrite(() =>
       this.transact(() => {
-        for (const { table, column, upTo } of expiries) {
-          const old = `SELECT rowid FROM ${table} WHERE ${column} <= ? LIMIT ${PRUNE_ROWS}`;
-          this.statement(`DELETE FROM ${table} WHERE rowid IN (${old})`).run(upTo);
-        }
+        for (const [table, condition] of Object.entries(conditions))
+          this.#database.exec(
+            `DELETE FROM ${table} WHERE rowid IN (SELECT rowid FROM ${table} WHERE ${condition} LIMIT ${PRUNE_ROWS})`,
+          );
       }),
     );
   }

@@ -14,7 +14,7 @@ import {
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
-import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
+import { fromUsageRow, OwnQuotas, type UsageRow, usageClause } from '../usage-rows.js';
 import { SqliteConnection } from './connection.js';
 import type { SqliteDatabase } from './driver.js';
 import { migrationSql, type SqliteTables } from './migrations.js';
@@ -56,6 +56,7 @@ export class SqliteUsageStore implements UsageStore {
   readonly #usage: string;
   readonly #receipts: string;
   readonly #retainMs: number;
+  readonly #quotas = new OwnQuotas();
 
   /** Opens a path, or uses your handle, which stays yours to close. The file may be the one that holds the keys. */
   static async open(
@@ -90,10 +91,11 @@ export class SqliteUsageStore implements UsageStore {
       () => this.#apply(batch),
       (first) => this.#applyAgain(batch, first),
     );
-    this.#database.pruneSoon(
-      { table: this.#usage, column: 'period_end', upTo: batch.now - this.#retainMs },
-      { table: this.#receipts, column: 'written_at', upTo: batch.now - RECEIPT_MS },
-    );
+    this.#quotas.add(batch.counter);
+    this.#database.pruneSoon({
+      [this.#usage]: this.#quotas.endedBy(batch.now - this.#retainMs),
+      [this.#receipts]: `written_at <= ${batch.now - RECEIPT_MS}`,
+    });
     return receipt;
   }
 

@@ -1,0 +1,25 @@
+import { noop } from '../../core/async.js';
+import { warn } from '../../core/warnings.js';
+import type { Adapter } from './adapter.js';
+
+// Hosted servers often refuse CONFIG, and answer INFO.
+const POLICY = "return string.match(redis.call('INFO', 'memory'), 'maxmemory_policy:([%w-]+)') or ''";
+
+const RETRY_MS = 100;
+const MAX_TRIES = 600;
+
+/** Warns if Redis may evict a store's keys. It waits for the client, since a command would connect one that is lazy. */
+export function warnOfEviction(owner: string, loss: string, adapter: Adapter, tries = 0): void {
+  if (adapter.isReady) check(owner, loss, adapter).catch(noop);
+  else if (tries < MAX_TRIES) setTimeout(warnOfEviction, RETRY_MS, owner, loss, adapter, tries + 1).unref();
+}
+
+async function check(owner: string, loss: string, adapter: Adapter): Promise<void> {
+  const policies = await Promise.all((await adapter.servers()).map((evaluate) => evaluate(POLICY, [])));
+  const policy = policies.map(String).find((each) => /^(?:volatile|allkeys)-[a-z]+$/.test(each));
+  if (policy === undefined) return;
+  warn(
+    'redis_evicts',
+    `${owner}: this Redis has the maxmemory-policy ${policy}, so when it is full it may ${loss}. Set the policy to noeviction, and keep any cache on another server.`,
+  );
+}
