@@ -14,6 +14,10 @@ export function parseDate(text: string, order?: DateOrder): Date | 'ambiguous' |
   return new Date(`${day}T${time.replace(/^\d:/, '0$&')}${offset}`);
 }
 
+export function hasTime(text: string): boolean {
+  return TIME.test(text);
+}
+
 /** Every day that the text could mean, as yyyy-mm-dd. A year of two digits would be a guess, so it is not read. */
 function readingsOf(text: string, order: DateOrder | undefined): string[] {
   const [a = '', b = '', c = '', ...more] = text

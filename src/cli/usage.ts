@@ -2,18 +2,21 @@ import { printable } from '../core/text.js';
 import type { UsageRecord } from '../resilience/usage/store.js';
 import { type Command, UsageError } from './command.js';
 import { withStore } from './database.js';
-import { parseDate } from './dates.js';
 import { asJson, columns, time } from './output.js';
+import { choosePeriods } from './period.js';
 
 export const usageCommand: Command = {
   summary: 'Show what each caller has used of each quota',
-  flags: ['company', 'key', 'quota', 'period', 'csv', 'db', 'schema', 'table-prefix', 'json'],
+  flags: ['company', 'key', 'caller-id', 'quota', 'period', 'time-zone', 'csv', 'db', 'schema', 'table-prefix', 'json'],
   notes: "With --key, the amounts are that key's share. The JSON has every key's share.",
   async run(_, flags, terminal) {
     if (flags.json && flags.csv) throw new UsageError('Give --json or --csv, and not both.');
     const { company: companyId, key: keyId, quota: name } = flags;
-    const query = { companyId, keyId, name, at: momentOf(flags.period) };
-    const found = await withStore('usage', flags, terminal, false, (store) => store.list(query));
+    const periods = choosePeriods(flags);
+    const query = { companyId, keyId, name, callerId: flags['caller-id'], ...periods.query };
+    const found = (await withStore('usage', flags, terminal, false, (store) => store.list(query))).filter(
+      periods.shows,
+    );
     const records = keyId === undefined ? found : found.map((record) => ({ ...record, used: record.keys[keyId] ?? 0 }));
     if (flags.json) terminal.print(asJson(records));
     else if (flags.csv) terminal.print(asCsv(records));
@@ -23,13 +26,6 @@ export const usageCommand: Command = {
       );
   },
 };
-
-function momentOf(period: string | undefined): Date | undefined {
-  if (period === 'all') return undefined;
-  const date = period === undefined ? new Date() : parseDate(period);
-  if (date instanceof Date && !Number.isNaN(date.getTime())) return date;
-  throw new UsageError('--period must be a date such as 2031-01-31, a time with its zone, or "all".');
-}
 
 function asTable(records: readonly UsageRecord[]): string {
   const rows = records.map(({ companyId = '-', caller, name, periodStart, periodEnd, used, limit }) => [

@@ -230,6 +230,7 @@ export const LAYOUT = group({
     headers: oneOf('standard', 'legacy', 'both', false),
     onStoreError: oneOf('local', 'allow', 'deny'),
     storeTimeout: timeout,
+    maxRun: span,
   }),
   idempotency: group({
     required: boolean,

@@ -84,3 +84,20 @@ export function onAbort(signal: AbortSignal, callback: (reason: unknown) => void
     if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener('abort', notifyWaiting);
   };
 }
+
+/** Like {@link andThen}, for what a callback of the app's gave. If that does not settle in time, `late` decides. */
+export function inTime<T, U>(
+  value: Awaitable<T>,
+  timeoutMs: number,
+  what: string,
+  next: (value: T) => MaybePromise<U>,
+  late: (error: TimeoutError) => U,
+): MaybePromise<U> {
+  if (!isThenable(value)) return next(value);
+  // In a box, so that a timeout of the callback's own is not taken for ours.
+  const boxed = Promise.resolve(value).then(
+    (result) => () => next(result),
+    (error) => () => Promise.reject(error),
+  );
+  return withTimeout<() => MaybePromise<U>>(boxed, timeoutMs, what).then((go) => go(), late);
+}

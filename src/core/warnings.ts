@@ -14,6 +14,7 @@ const CODES = [
   'transaction_shared',
   'pool_wrapped',
   'redis_evicts',
+  'cost_unreserved',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

@@ -1,8 +1,8 @@
-import { hash } from 'node:crypto';
 import { isIPv4, isIPv6 } from 'node:net';
 import type { Tenant } from '../core/context.js';
-import { checkValue, is, secret } from '../core/options.js';
+import { checkValue, is } from '../core/options.js';
 import { warn } from '../core/warnings.js';
+import { callerFor, ID_RULE } from '../resilience/caller.js';
 import type { Binding, BlindTrust } from './binding.js';
 import { stateOf } from './state.js';
 
@@ -10,8 +10,6 @@ import { stateOf } from './state.js';
 export type By<R> = 'company' | 'key' | ((request: R) => string | number | null | undefined);
 
 export const BY_RULE = is.either(is.oneOf('company', 'key'), is.function);
-
-const ID_RULE = secret(is.either(is.matching('a string', /^/), is.number('a number', Number.isFinite)));
 
 export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> = 'company'): (request: R) => string {
   const byAddress = (request: R) => {
@@ -27,8 +25,7 @@ export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> 
   return (request) => {
     const id = by(request) ?? undefined;
     checkValue(owner, 'the result of by', id, ID_RULE);
-    // Hashed, since it may be long, or a secret, and goes into a store's keys.
-    return id === undefined ? byAddress(request) : `id:${hash('sha256', String(id), 'base64url')}`;
+    return id === undefined ? byAddress(request) : callerFor(id);
   };
 }
 

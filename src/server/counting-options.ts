@@ -16,6 +16,7 @@ export const COUNTING_RULES = {
   headers: is.oneOf('standard', 'legacy', 'both', false),
   onStoreError: is.oneOf('local', 'allow', 'deny'),
   storeTimeoutMs: is.timeout,
+  callbackTimeoutMs: is.timeout,
   onError: is.function,
   onReject: is.function,
 };

@@ -41,7 +41,8 @@ export function usageClause(
   const tests = Object.entries({
     'name = ?': query.name,
     'company_id = ?': query.companyId,
-    'period_start <= ?': at,
+    'caller = ?': query.callerId === undefined ? undefined : callerFor(query.callerId),
+    'period_start <= ?': query.until?.getTime() ?? at,
     'period_end > ?': at,
     [hasKey]: query.keyId,
   }).filter((test): test is [string, string | number] => test[1] !== undefined);

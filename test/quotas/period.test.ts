@@ -20,6 +20,39 @@ test.each([
   });
 });
 
+test('in every zone, periods of every unit meet with no gap or overlap, also as the clocks change', () => {
+  const step = 14 * 86_400_000;
+  const check = (timeZone, from) => {
+    const days = new Calendar('day', timeZone);
+    const offsetAt = (time) => days.periodAt(time).start % 86_400_000;
+    let [early, late] = [from, from];
+    while (late < from + 26 * step && offsetAt(late) === offsetAt(from)) [early, late] = [late, late + step];
+    while (late - early > 43_200_000) {
+      const middle = Math.floor((early + late) / 2);
+      if (offsetAt(middle) === offsetAt(from)) early = middle;
+      else late = middle;
+    }
+    for (const unit of ['hour', 'day', 'week', 'month']) {
+      // A calendar remembers only its latest period, so these two always work theirs out afresh.
+      const [forwards, backwards] = [new Calendar(unit, timeZone), new Calendar(unit, timeZone)];
+      for (let period = forwards.periodAt(early - 86_400_000); period.start < late; ) {
+        const next = forwards.periodAt(period.end);
+        if (next.start !== period.end || backwards.periodAt(period.end - 1).start !== period.start)
+          return `${timeZone} ${unit} ${new Date(period.end).toJSON()}`;
+        period = next;
+      }
+    }
+    return [];
+  };
+  const zones = Intl.supportedValuesOf('timeZone');
+  const starts = fc.sample(fc.integer({ min: Date.UTC(2015, 0), max: Date.UTC(2035, 0) }), {
+    ...fuzz(),
+    numRuns: zones.length,
+  });
+  expect(zones.flatMap((zone, index) => check(zone, starts[index]))).toEqual([]);
+  expect([2026, 2026.4].flatMap((year) => check('Australia/Lord_Howe', (year - 1970) * 31_557_600_000))).toEqual([]);
+});
+
 test('periods follow each other with no gap and no overlap', () => {
   const time = fc.integer({ min: Date.UTC(2020, 0), max: Date.UTC(2035, 0) });
   const zone = fc.constantFrom(

@@ -41,9 +41,22 @@ export class Calendar {
   periodAt(now: number, anchor?: number): Period {
     const known = this.#latest.get(anchor);
     if (known !== undefined && known.start <= now && now < known.end) return known;
-    const period = this.#unit === 'hour' ? hourAt(now, anchor ?? -this.#offsetAt(now)) : this.#search(now, anchor);
+    const period = this.#unit === 'hour' ? this.#hourAt(now, anchor) : this.#search(now, anchor);
     this.#latest.set(anchor, period);
     return period;
+  }
+
+  /** When a date begins in the zone. The date is given as its midnight in UTC. */
+  startOfDay(date: number): number {
+    return this.#instantOf(date);
+  }
+
+  /** An hour is sixty minutes, unless the clocks change by part of an hour during it. It then ends, or starts, there. */
+  #hourAt(now: number, anchor: number | undefined): Period {
+    const usual = hourAt(now, anchor ?? -this.#offsetAt(now));
+    if (anchor !== undefined) return usual;
+    const isInside = (time: number) => (this.#offsetAt(time) - this.#offsetAt(now)) % HOUR_MS === 0;
+    return { start: edgeBetween(now, usual.start, isInside), end: edgeBetween(now, usual.end - 1, isInside) + 1 };
   }
 
   #search(now: number, anchor: number | undefined): Period {
@@ -71,7 +84,18 @@ export class Calendar {
   }
 }
 
-/** An hour is always sixty minutes, even when the clocks change. */
+/** The furthest moment from `inside`, towards `limit`, that is still inside. */
+function edgeBetween(inside: number, limit: number, isInside: (time: number) => boolean): number {
+  if (isInside(limit)) return limit;
+  let [near, far] = [inside, limit];
+  while (Math.abs(far - near) > 1) {
+    const middle = Math.floor((near + far) / 2);
+    if (isInside(middle)) near = middle;
+    else far = middle;
+  }
+  return near;
+}
+
 function hourAt(now: number, origin: number): Period {
   const start = origin + Math.floor((now - origin) / HOUR_MS) * HOUR_MS;
   return { start, end: start + HOUR_MS };

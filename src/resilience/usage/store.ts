@@ -1,5 +1,6 @@
 import type { MaybePromise } from '../../core/async.js';
 import { checkOptions, is, type Rules } from '../../core/options.js';
+import { callerFor, ID_RULE } from '../caller.js';
 import type { Period } from './period.js';
 
 /** What one caller has used of one quota in one period. */
@@ -25,8 +26,12 @@ export interface UsageQuery {
   companyId?: string | undefined;
   /** Only records to which this API key has added. */
   keyId?: string | undefined;
+  /** Only the caller for which the quota's `by` function gives this id. The store holds just a hash of it. */
+  callerId?: string | number | undefined;
   /** Only periods that hold this moment. By default, all that are kept. */
   at?: Date | undefined;
+  /** With `at`, the periods that hold any moment from then until this one. */
+  until?: Date | undefined;
   /** The most records to give. By default there is no bound. */
   limit?: number | undefined;
 }
@@ -117,19 +122,30 @@ export function addBatch(count: { used: number; keys: Map<string, number> }, ent
 }
 
 export function checkQuery(query: UsageQuery): void {
-  checkOptions('list', query, { name: is.text, companyId: is.text, keyId: is.text, at: is.date, limit: is.count });
+  checkOptions('list', query, {
+    name: is.text,
+    companyId: is.text,
+    keyId: is.text,
+    callerId: ID_RULE,
+    at: is.date,
+    until: is.date,
+    limit: is.count,
+  });
 }
 
 /** Applies a query, for the stores that cannot do so themselves. */
 export function select(
   records: readonly UsageRecord[],
-  { name, companyId, keyId, at, limit }: UsageQuery,
+  { name, companyId, keyId, callerId, at, until = at, limit }: UsageQuery,
 ): UsageRecord[] {
+  const caller = callerId === undefined ? undefined : callerFor(callerId);
   const matches = (record: UsageRecord) =>
     (name === undefined || record.name === name) &&
     (companyId === undefined || record.companyId === companyId) &&
+    (caller === undefined || record.caller === caller) &&
     (keyId === undefined || Object.hasOwn(record.keys, keyId)) &&
-    (at === undefined || (record.periodStart <= at && at < record.periodEnd));
+    (at === undefined || at < record.periodEnd) &&
+    (until === undefined || record.periodStart <= until);
   return records
     .filter(matches)
     .sort((a, b) => Number(b.periodStart) - Number(a.periodStart) || b.used - a.used)

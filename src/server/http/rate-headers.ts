@@ -19,7 +19,7 @@ export interface Standing {
 
 /**
  * Adds one policy to the fields of draft-ietf-httpapi-ratelimit-headers, revision 10, or to the legacy ones.
- * Returns the way to correct its standing, for when the request is given back before the head is sent.
+ * Returns the way to correct its standing, for when the request is given back or its cost changes before the head is sent.
  */
 export function writeRateHeaders(
   res: ServerResponse,
@@ -27,12 +27,9 @@ export function writeRateHeaders(
   policy: Policy,
   standing: Standing,
 ): (corrected: Standing) => void {
+  const legacy = style === 'legacy' || style === 'both' ? addLegacy(res, policy, standing) : undefined;
   let item = '';
   let label = policy.name;
-  // The legacy fields hold one policy only, so they show the one with the least left.
-  const isShown = () => Number(res.getHeader('X-RateLimit-Remaining') ?? Infinity) >= standing.remaining;
-  const writesLegacy = style === 'legacy' || style === 'both';
-  if (writesLegacy && !res.headersSent && isShown()) writeLegacy(res, policy, standing);
   if (!res.headersSent && (style === 'standard' || style === 'both')) {
     const window = Math.ceil(policy.windowMs / 1000);
     const amount = Math.floor((policy.limit * window * 1000) / policy.windowMs);
@@ -44,15 +41,30 @@ export function writeRateHeaders(
   }
   return (corrected) => {
     if (res.headersSent) return;
-    const shown =
-      res.getHeader('X-RateLimit-Limit') === policy.limit &&
-      res.getHeader('X-RateLimit-Remaining') === standing.remaining;
-    if (writesLegacy && shown) writeLegacy(res, policy, corrected);
+    legacy?.(corrected);
     const field = res.getHeader('RateLimit');
     if (item === '' || typeof field !== 'string') return;
-    const items = field.split(', ').map((each) => (each === item ? itemOf(label, corrected) : each));
-    res.setHeader('RateLimit', items.join(', '));
+    const items = field.split(', ');
+    const index = items.indexOf(item);
+    item = itemOf(label, corrected);
+    if (index !== -1) res.setHeader('RateLimit', items.with(index, item).join(', '));
   };
+}
+
+const legacyStandings = new WeakMap<ServerResponse, Map<Policy, Standing>>();
+
+/** The legacy fields hold one policy only, so they show the one with the least left, which a correction may change. */
+function addLegacy(res: ServerResponse, policy: Policy, first: Standing): (corrected: Standing) => void {
+  const all = legacyStandings.get(res) ?? new Map<Policy, Standing>();
+  // Another library's limiter may have written them.
+  const others = all.size === 0 ? Number(res.getHeader('X-RateLimit-Remaining') ?? Infinity) : Infinity;
+  const show = (standing: Standing) => {
+    const least = [...all.set(policy, standing)].reduce((a, b) => (b[1].remaining <= a[1].remaining ? b : a));
+    if (!res.headersSent && least[1].remaining <= others) writeLegacy(res, ...least);
+  };
+  if (first.remaining <= others) legacyStandings.set(res, all);
+  show(first);
+  return show;
 }
 
 function itemOf(label: string, { remaining, waitMs }: Standing): string {

@@ -1,4 +1,4 @@
-import { andThen, type MaybePromise } from '../../core/async.js';
+import { type Awaitable, andThen, inTime, type MaybePromise } from '../../core/async.js';
 import { wallClock } from '../../core/clock.js';
 import { Deadlines } from '../../core/deadlines.js';
 import { LimitError, StoreError } from '../../core/errors.js';
@@ -6,6 +6,7 @@ import { events } from '../../core/events.js';
 import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import { type FlushOptions, UnderWay } from '../../core/under-way.js';
+import { warnOnce } from '../../core/warnings.js';
 import { STORE_PAUSE_MS } from '../../resilience/store-guard.js';
 import { noteInUse } from '../../resilience/usage/in-use.js';
 import { MemoryUsageStore } from '../../resilience/usage/memory-store.js';
@@ -19,7 +20,7 @@ import { writeRateHeaders } from '../http/rate-headers.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { QUOTA_RULES, type QuotaOptions, WHOLE_COST_RULE } from './options.js';
-import { ReservedCost } from './reserved-cost.js';
+import { ReservedCost, SkippedCost } from './reserved-cost.js';
 
 /** Where a caller stands in the current period. In JSON, `Infinity` becomes null. */
 export interface Usage {
@@ -53,8 +54,14 @@ export function quotaGate<R>(
   checkOptions('quota', options, QUOTA_RULES);
   const { limit, anchor, cost = 1, name = 'default', headers = 'standard', clock = wallClock } = options;
   const { store = new MemoryUsageStore(), onStoreError: policy = 'local', storeTimeoutMs: timeoutMs = 2000 } = options;
-  const { charge = (status: number) => status < 400, maxRunMs = 600_000 } = options;
-  const rules = { name, charge, runLimits: new Deadlines(maxRunMs) };
+  const { charge = (status: number) => status < 400, maxRunMs = 600_000, callbackTimeoutMs = 10_000 } = options;
+  const warn = warnOnce();
+  const onUnreserved = () =>
+    warn(
+      'cost_unreserved',
+      `quota "${name}": setCost has charged a request whose cost was 0. Such a request is free, so it is never refused, however much its caller has used. Reserve at least 1.`,
+    );
+  const rules = { name, charge, onUnreserved, runLimits: new Deadlines(maxRunMs) };
   const underWay = new UnderWay();
   const now = () => Math.floor(clock.now());
   const calendar = new Calendar(options.period, options.timeZone);
@@ -64,10 +71,19 @@ export function quotaGate<R>(
   noteInUse(store);
 
   /** Finds the caller's limit, and its counter for the current period. */
-  function withPlan<T>(request: R, next: (counter: Counter, allowed: number) => MaybePromise<T>): MaybePromise<T> {
+  function withPlan<T>(
+    request: R,
+    next: (counter: Counter, allowed: number) => MaybePromise<T>,
+    refuse: (error: LimitError) => T,
+  ): MaybePromise<T> {
     const { tenant } = stateOf(binding.req(request));
-    return andThen(typeof limit === 'number' ? limit : limit(tenant, request), (allowed) =>
-      andThen(typeof anchor === 'function' ? anchor(tenant, request) : anchor, (date) => {
+    const ask = <V>(option: string, value: Awaitable<V>, then: (value: V) => MaybePromise<T>) =>
+      inTime(value, callbackTimeoutMs, `The quota option ${option}`, then, (error) => {
+        report(error, options.onError ?? binding.errorListener(request));
+        return refuse(unavailable());
+      });
+    return ask('limit', typeof limit === 'number' ? limit : limit(tenant, request), (allowed) =>
+      ask('anchor', typeof anchor === 'function' ? anchor(tenant, request) : anchor, (date) => {
         checkValue('quota', 'the result of limit', allowed, LIMIT_RULE);
         checkValue('quota', 'the result of anchor', date ?? undefined, is.date);
         const { start, end } = calendar.periodAt(now(), date?.getTime());
@@ -117,17 +133,29 @@ export function quotaGate<R>(
 
   return {
     gate(request) {
-      if (skips?.(request) || stateOf(binding.req(request)).observer?.has(rules)) return undefined;
-      return withPlan(request, (counter, allowed) => reserve(request, counter, allowed));
+      const observer = observerOf(binding.req(request), binding.res(request));
+      if (observer.has(rules)) return undefined;
+      if (skips?.(request)) return void observer.subscribe(new SkippedCost(name));
+      return withPlan(
+        request,
+        (counter, allowed) => reserve(request, counter, allowed),
+        (error) => error,
+      );
     },
     usage: async (request) =>
-      withPlan(request, async (counter, allowed) => {
-        const used = await meter
-          .read(counter)
-          .catch((cause) => Promise.reject(Object.assign(unavailable(), { cause })));
-        const period = { periodStart: new Date(counter.start), periodEnd: new Date(counter.end) };
-        return { name, used, limit: allowed, remaining: Math.max(0, allowed - used), ...period };
-      }),
+      withPlan(
+        request,
+        async (counter, allowed) => {
+          const used = await meter
+            .read(counter)
+            .catch((cause) => Promise.reject(Object.assign(unavailable(), { cause })));
+          const period = { periodStart: new Date(counter.start), periodEnd: new Date(counter.end) };
+          return { name, used, limit: allowed, remaining: Math.max(0, allowed - used), ...period };
+        },
+        (error) => {
+          throw error;
+        },
+      ),
     async flush(flushOptions) {
       const areHandlersOver = await underWay.wait(flushOptions);
       return (await meter.flush()) && areHandlersOver;

@@ -77,6 +77,11 @@ export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
    * @default 2000
    */
   storeTimeoutMs?: number | undefined;
+  /**
+   * How long a `limit` or `anchor` function may take. Then the caller gets 503.
+   * @default 10_000
+   */
+  callbackTimeoutMs?: number | undefined;
   /** Hears of each request that the store did not count at once. */
   onError?: ErrorListener | undefined;
   /** @default the system's clock */

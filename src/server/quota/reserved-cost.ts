@@ -13,6 +13,8 @@ export interface CostRules {
   /** Gives up on the handlers that go on after their response has closed. */
   readonly runLimits: Deadlines;
   charge(status: number): boolean;
+  /** Hears of a true cost for a request that reserved nothing. */
+  onUnreserved(): void;
 }
 
 /** A repeat of a request is free, whether or not it gets a replay. */
@@ -24,6 +26,7 @@ export class ReservedCost implements Subscriber {
   readonly #observer: Observer;
   readonly #adjust: (amount: number) => Promise<unknown> | undefined;
   readonly #release: () => void;
+  readonly #isUnreserved: boolean;
   #cost: number;
   #counted: number;
   #isCharged = true;
@@ -44,9 +47,11 @@ export class ReservedCost implements Subscriber {
     this.#adjust = adjust;
     this.#release = release;
     this.#cost = this.#counted = cost;
+    this.#isUnreserved = cost === 0;
   }
 
   setCost(cost: number): void {
+    if (this.#isUnreserved && cost > 0) this.owner.onUnreserved();
     this.#cost = cost;
     this.#update();
   }
@@ -99,11 +104,23 @@ export class ReservedCost implements Subscriber {
   }
 }
 
+/** Marks a request that a quota has skipped, for which a cost means nothing. */
+export class SkippedCost implements Subscriber {
+  readonly owner = SkippedCost;
+  readonly name: string;
+
+  constructor(name: string) {
+    this.name = name;
+  }
+}
+
 export function setCostOf(observer: Observer | undefined, cost: number, name: string | undefined): void {
   checkValue('setCost', 'cost', cost, WHOLE_COST_RULE);
   const found = observer?.all(ReservedCost).filter(({ owner }) => name === undefined || owner.name === name) ?? [];
   const needs = name === undefined ? 'quota' : `a quota named ${quote(name)}`;
-  if (found.length === 0) throw new SetupError('invalid_setup', `setCost needs ${needs} to run before it.`);
+  const isSkipped = observer?.all(SkippedCost).some((skipped) => name === undefined || skipped.name === name);
+  if (found.length === 0 && !isSkipped)
+    throw new SetupError('invalid_setup', `setCost needs ${needs} to run before it.`);
   if (found.some(({ owner }) => owner.name !== found[0]?.owner.name))
     throw optionError('setCost', 'this request has passed several quotas, so give the name of one.');
   for (const reservation of found) reservation.setCost(cost);

@@ -48,11 +48,7 @@ export class RateCounter {
           new StoreError('store_failed', `The rate limit store failed, so onStoreError "${policy}" applies.`, cause),
         );
         if (policy !== 'deny') return policy === 'local' ? (takeFrom(this.#local) as Taken) : undefined;
-        return new LimitError(
-          'rate_limit_unavailable',
-          'The rate limit cannot be checked at the moment.',
-          STORE_PAUSE_MS,
-        );
+        return unavailable();
       },
     );
   }
@@ -77,6 +73,10 @@ export class RateCounter {
       onError(new StoreError('store_failed', failure, cause));
     }
   }
+}
+
+export function unavailable(): LimitError {
+  return new LimitError('rate_limit_unavailable', 'The rate limit cannot be checked at the moment.', STORE_PAUSE_MS);
 }
 
 function checked(result: RateLimitResult, from: RateLimitStore): Taken {

@@ -1,4 +1,4 @@
-import { andThen, type MaybePromise } from '../../core/async.js';
+import { andThen, inTime, type MaybePromise } from '../../core/async.js';
 import { LimitError, retryAfterSeconds } from '../../core/errors.js';
 import { checkOptions, checkValue, optionError } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
@@ -11,7 +11,7 @@ import { type Standing, writeRateHeaders } from '../http/rate-headers.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { RateCharge } from './charge.js';
-import { RateCounter } from './counter.js';
+import { RateCounter, unavailable } from './counter.js';
 import { BURST_RULE, COST_RULE, RATE_RULES, type RateOptions } from './options.js';
 
 /** What a `rateLimit` middleware can do besides limiting. */
@@ -29,7 +29,12 @@ export function rateGate<R>(
 ): RateControls<R> & { gate: Gate<R> } {
   checkOptions('rateLimit', options, RATE_RULES);
   const { limit, windowMs, burst, cost = 1, charge, blockMs, name = 'default', headers = 'standard' } = options;
-  const { store = new MemoryRateLimitStore(), onStoreError = 'local', storeTimeoutMs = 250 } = options;
+  const {
+    store = new MemoryRateLimitStore(),
+    onStoreError = 'local',
+    storeTimeoutMs = 250,
+    callbackTimeoutMs = 10_000,
+  } = options;
   if (charge !== undefined || blockMs !== undefined) requireFullStore(store, charge ? 'charge' : 'blockMs');
   const counter = new RateCounter(store, onStoreError, storeTimeoutMs);
   const callerOf = callerIdReader('rateLimit', binding, options.by);
@@ -40,17 +45,27 @@ export function rateGate<R>(
       report(error, options.onError ?? binding.errorListener(request));
 
   /** `undefined` for a caller who has no limit. */
-  function quotaFor(request: R): MaybePromise<RateLimitQuota | undefined> {
+  function quotaFor(request: R): MaybePromise<RateLimitQuota | LimitError | undefined> {
     const { tenant } = stateOf(binding.req(request));
-    return andThen(typeof limit === 'number' ? limit : limit(tenant, request), (allowed) => {
-      checkValue('rateLimit', 'the result of limit', allowed, LIMIT_RULE);
-      if (allowed === Infinity) return undefined;
-      if (allowed === 0) return { limit: 0, windowMs, burst: 0 };
-      const size = typeof burst === 'function' ? burst(tenant, request) : (burst ?? allowed);
-      checkValue('rateLimit', 'the result of burst', size, BURST_RULE);
-      const quota = { limit: allowed, windowMs, burst: size };
-      return blockMs === undefined ? quota : { ...quota, blockMs };
-    });
+    const given = typeof limit === 'number' ? limit : limit(tenant, request);
+    return inTime<number, RateLimitQuota | LimitError | undefined>(
+      given,
+      callbackTimeoutMs,
+      'The rateLimit option limit',
+      (allowed) => {
+        checkValue('rateLimit', 'the result of limit', allowed, LIMIT_RULE);
+        if (allowed === Infinity) return undefined;
+        if (allowed === 0) return { limit: 0, windowMs, burst: 0 };
+        const size = typeof burst === 'function' ? burst(tenant, request) : (burst ?? allowed);
+        checkValue('rateLimit', 'the result of burst', size, BURST_RULE);
+        const quota = { limit: allowed, windowMs, burst: size };
+        return blockMs === undefined ? quota : { ...quota, blockMs };
+      },
+      (error) => {
+        reporterFor(request)(error);
+        return unavailable();
+      },
+    );
   }
 
   // Each quota has its own bucket. If they shared one, a request under a small quota could reset a large one.
@@ -95,14 +110,15 @@ export function rateGate<R>(
     for (const own of charges) own.settle();
     // The request may have gained a tenant since it was counted, so its own keys come first.
     const quota = charges.length === 0 ? await quotaFor(request) : undefined;
-    const keys = quota === undefined ? charges.map(({ key }) => key) : [keyFor(request, quota)];
+    const keys =
+      quota === undefined || quota instanceof LimitError ? charges.map(({ key }) => key) : [keyFor(request, quota)];
     await Promise.all(keys.map((key) => counter.reset(key, reporterFor(request))));
   }
 
   const gate: Gate<R> = (request) =>
     skips?.(request) || stateOf(binding.req(request)).observer?.has(counter)
       ? undefined
-      : andThen(quotaFor(request), (quota) => quota && take(request, quota));
+      : andThen(quotaFor(request), (quota) => (quota instanceof LimitError ? quota : quota && take(request, quota)));
   return { gate, reset };
 }
 

@@ -55,6 +55,11 @@ export interface RateOptions<R, Handler> extends Rejecting<Handler> {
   onStoreError?: StoreErrorPolicy | undefined;
   /** @default 250 */
   storeTimeoutMs?: number | undefined;
+  /**
+   * How long a `limit` function may take. Then the caller gets 503.
+   * @default 10_000
+   */
+  callbackTimeoutMs?: number | undefined;
   /** Hears of each request that the store did not count. */
   onError?: ErrorListener | undefined;
 }
