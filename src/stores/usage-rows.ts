@@ -1,3 +1,4 @@
+import { callerFor } from '../resilience/caller.js';
 import {
   type Counter,
   checkQuery,

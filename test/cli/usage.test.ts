@@ -16,7 +16,7 @@ async function counted(options, ...times) {
     await new Promise((resolve) => calls(req, res, resolve));
   }
   return async (...flags) => {
-    let printed;
+    let printed = [];
     await main(['usage', '--db', db, '--json', ...flags], {
       env: {},
       print: (text) => {

@@ -107,13 +107,17 @@ export class SqliteKeyStore extends BaseKeyStore {
   }
 
   #revise(current: KeyRecord, [revised, added]: Revision): void {
-    // A revocation is written even if the key looks revoked, since it may be so only within the open transaction.
-    const columns = changedColumns({ ...current, revokedAt: undefined }, revised);
+    const columns = changedColumns(current, revised);
     const assignments = columns.map((column) => `${column} = ?`).join(', ');
     if (columns.length > 0)
       this.#database
         .statement(`UPDATE ${this.#table} SET ${assignments} WHERE id = ?`)
         .run(...valuesOf(revised, columns), current.id);
+    // The key may have looked revoked only within a transaction that has been rolled back since.
+    if (revised.revokedAt !== undefined)
+      this.#database
+        .statement(`UPDATE ${this.#table} SET revoked_at = ? WHERE id = ? AND revoked_at IS NULL`)
+        .run(Number(revised.revokedAt), current.id);
     if (added !== undefined) this.#add([added]);
   }
 
