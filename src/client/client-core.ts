@@ -102,6 +102,7 @@ export class ClientCore {
       cacheScope: fetching?.dispatcher ? randomUUID() : this.parts.cacheScope,
       requestType: options.requestType ?? requestType,
       attempts: 0,
+      exposure: { count: 0 },
       requestIdHeader: this.#requestIdHeader,
       timeoutMs,
       isPrivate: this.#isPrivate,

@@ -1,5 +1,6 @@
 import { noop } from '../core/async.js';
 import { steadyClock } from '../core/clock.js';
+import { GatepackError } from '../core/errors.js';
 import { events } from '../core/events.js';
 import { optionError } from '../core/options.js';
 import { kindOf } from './errors.js';
@@ -33,6 +34,9 @@ export function runCall(
       if (settled) return;
       settled = true;
       end();
+      // A signal's reason is the caller's own, and one error may end several calls.
+      if (error instanceof GatepackError && error !== options.signal?.reason)
+        Reflect.set(error, 'neverSent', error.neverSent !== false && request.call.exposure.count === 0);
       if (startedAt !== undefined)
         publish(request, startedAt, (error as HttpStatusError | undefined)?.response?.status, kindOf(error));
       reject(error);

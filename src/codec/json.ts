@@ -46,3 +46,12 @@ export function parseJsonWith(parse: (text: string) => unknown, text: string, li
     throw Object.assign(new InputError('invalid_json', 'The body is JSON that this route cannot read.'), { cause });
   }
 }
+
+/** A parsed value as text by which it can be compared, with its large integers. */
+export function exactText(parsed: unknown): string {
+  try {
+    return JSON.stringify(parsed ?? '', (_key, value) => (typeof value === 'bigint' ? `${value}n` : value));
+  } catch (error) {
+    throw error instanceof RangeError ? new InputError('nesting_too_deep', 'The body is nested too deeply.') : error;
+  }
+}

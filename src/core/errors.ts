@@ -31,6 +31,8 @@ export class GatepackError<Code extends string = string> extends Error {
   declare readonly request?: { readonly method: string; readonly url: string };
   /** On an error from the HTTP client: how many times the call was tried. */
   declare readonly attempts?: number;
+  /** On an error from the HTTP client: whether it is certain that no attempt of the call reached the downstream. */
+  declare readonly neverSent?: boolean;
 
   constructor(code: Code, message: string, init: ErrorInit) {
     const limit = Error.stackTraceLimit;

@@ -25,6 +25,8 @@ export class RequestState implements RequestContext {
 
   /** The body, decompressed. */
   bytes: Buffer | undefined;
+  /** For a request with an idempotency key whose bytes are gone: what its parser made of them, before any schema. */
+  sentText: string | undefined;
   /** What the body was parsed under, if it was parsed. */
   jsonLimits: JsonLimits | undefined;
   body: Validated | undefined;

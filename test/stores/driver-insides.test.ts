@@ -7,6 +7,7 @@ import { shareBreakers } from 'gatepack/redis';
 import pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { Listener } from '../../src/stores/postgres/listener.js';
+import { clientFactoryOf } from '../../src/stores/postgres/own-client.js';
 import { closing, databaseUrl, newSchema, withOwnServers, withPostgres } from '../support/needs.js';
 import { SHAPES } from '../support/redis-shapes.js';
 import { startRedis } from '../support/services.js';
@@ -37,7 +38,7 @@ test("the listener logs in with the pool's password, which pg hides among its op
   });
   await once(closing(server).listen(0, '127.0.0.1'), 'listening');
   const pool = new pg.Pool({ host: '127.0.0.1', port: server.address().port, user: 'ann', password: 'hunter2' });
-  await closing(new Listener(pool, new Set(), () => {})).ready;
+  await closing(new Listener(await clientFactoryOf(pool), new Set(), () => {})).ready;
   expect(answers[0]).toContain('hunter2');
 });
 

@@ -58,7 +58,7 @@ export function clientCredentials(options: OAuth2Options): FetchToken {
   ];
 
   return async (first) => {
-    const call = { ...first.call, attempts: 0, requestType: 'oauth2_token' };
+    const call = { ...first.call, attempts: 0, exposure: { count: 0 }, requestType: 'oauth2_token' };
     const request: ClientRequest = {
       ...first,
       method: 'POST',

@@ -82,14 +82,17 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
   if (statuses !== undefined && exceptStatuses !== undefined)
     throw optionError('retry', 'give statuses or exceptStatuses, not both.');
   const budget = budgetOf(options.budget) || undefined;
-  const isTransient = (status: number) =>
-    statuses?.includes(status) ??
-    ((status === 408 || status === 429 || isOutage(status)) && !exceptStatuses?.includes(status));
+  const isTransient = (request: ClientRequest, { status, headers }: ClientResponse) => {
+    if (statuses !== undefined) return statuses.includes(status);
+    // The first request with this key is still running, and the server has said when to ask again.
+    const isInProgress = status === 409 && Boolean(request.headers['idempotency-key'] && headers['retry-after']);
+    return (status === 408 || status === 429 || isOutage(status) || isInProgress) && !exceptStatuses?.includes(status);
+  };
 
   async function deservesRetry(last: Attempt): Promise<boolean> {
     if (!isSafeToResend(last)) return false;
     const chosen = shouldRetry && (await runHook(last.request, 'shouldRetry', () => shouldRetry(last)));
-    return chosen ?? (last.response === undefined ? mayPass(last.error) : isTransient(last.response.status));
+    return chosen ?? (last.response === undefined ? mayPass(last.error) : isTransient(last.request, last.response));
   }
 
   function nextWait({ request, attempt, response }: Attempt): number | undefined {
@@ -144,7 +147,7 @@ export function retryLayer(options: ClientRetryOptions = {}, beforeRetry: readon
     budget?.deposit();
     return next(request).then(
       (response) =>
-        shouldRetry !== undefined || isTransient(response.status)
+        shouldRetry !== undefined || isTransient(request, response)
           ? retryUntilDone({ request, attempt: 1, response }, next)
           : response,
       (error) => retryUntilDone(failedAttempt(request, 1, error), next),

@@ -36,6 +36,8 @@ export interface Call {
   readonly client: string;
   readonly requestType: string | undefined;
   attempts: number;
+  /** How many attempts and redirects may have reached a server. Work that is done for the call shares it. @internal */
+  readonly exposure: { count: number };
   /** The client's own limit, for work that a layer does beside the call. @internal */
   readonly timeoutMs: number;
   /** In lower case. @internal */

@@ -64,6 +64,7 @@ class Exchange implements Dispatcher.DispatchHandler {
   start(dispatcher: Dispatcher): void {
     const { url, method, body, lifetime } = this.#request;
     lifetime.throwIfAborted();
+    this.#request.call.exposure.count++;
     this.#stopListening = lifetime.onAbort((reason) => {
       if (this.#controller === undefined && Object(reason) === reason) neverSent.add(reason as object);
       this.#fail(reason);
@@ -232,6 +233,8 @@ class Exchange implements Dispatcher.DispatchHandler {
 
   #fail(reason: unknown): void {
     if (this.#over) return;
+    const isUnsent = reason instanceof NetworkError ? !reason.sent : this.#controller === undefined;
+    if (isUnsent) this.#request.call.exposure.count--;
     this.#finish();
     this.#reject(reason);
     this.#stream?.destroy(reason as Error);

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { isThenable, noop, withTimeout } from '../../core/async.js';
 import { steadyClock } from '../../core/clock.js';
 import { StoreError } from '../../core/errors.js';
@@ -30,10 +29,10 @@ export class Lease {
   #timer: NodeJS.Timeout | undefined;
   #ending: Promise<void> | undefined;
 
-  constructor(settings: LeaseSettings, id: string, fingerprint: string, onError: ErrorListener) {
+  constructor(settings: LeaseSettings, id: string, record: IdempotencyRecord, onError: ErrorListener) {
     this.#settings = settings;
     this.#id = id;
-    this.#record = { owner: randomUUID(), fingerprint };
+    this.#record = record;
     this.#onError = onError;
   }
 

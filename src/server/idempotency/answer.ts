@@ -19,6 +19,8 @@ interface Stored {
 interface StoredAnswer extends Stored {
   readonly version: 1;
   readonly form?: Draft['form'];
+  /** The hash of an upload that the handler read as a stream. */
+  readonly upload?: string | undefined;
   /** Says that its own fields are what the caller got. */
   readonly final?: true;
   /** What the caller got. It has a body only if that differs, and a status unless the middlewares above are to decide. */
@@ -36,6 +38,7 @@ export async function encodeAnswer(
   isOwn: HeaderTest,
   maxBytes: number,
   isLate: boolean,
+  upload: string | undefined,
 ): Promise<string> {
   const sent = await toStored(answer, isOwn, maxBytes);
   // If a middleware above has failed since, as a commit can, what the handler left is void.
@@ -45,7 +48,7 @@ export async function encodeAnswer(
     left === undefined
       ? sent && { version: 1, ...sent, final: true }
       : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left, isLate) };
-  return stored === undefined ? '' : JSON.stringify(stored);
+  return stored === undefined ? '' : JSON.stringify({ ...stored, upload });
 }
 
 async function toStored(answer: Answer, isOwn: HeaderTest, maxBytes: number): Promise<Stored | undefined> {
@@ -89,4 +92,8 @@ export function decodeAnswer(text: string): Reply | undefined {
       body: sent.status === undefined ? undefined : bytesOf(sent.body ?? stored.body),
     },
   };
+}
+
+export function uploadOf(text: string | undefined): string | undefined {
+  return (JSON.parse(text || '{}') as StoredAnswer).upload;
 }

@@ -3,22 +3,23 @@ import { CallbackError } from '../../core/errors.js';
 import { report } from '../../core/report.js';
 import type { Lease } from '../../resilience/idempotency/lease.js';
 import type { Observer } from '../observer/observer.js';
-import type { Answer, Draft, Keeper, Result, Subscriber } from '../observer/phases.js';
+import type { Answer, Draft, Keeper, Result, Subscriber, Thrown } from '../observer/phases.js';
 import { stateOf } from '../state.js';
 import { encodeAnswer } from './answer.js';
+import type { UploadHash } from './upload.js';
 
 export class KeepRules implements Keeper {
   readonly maxBytes: number;
-  readonly #keep: (status: number) => boolean;
+  readonly #keep: (status: number, error: unknown) => boolean;
 
-  constructor(maxBytes: number, keep: (status: number) => boolean) {
+  constructor(maxBytes: number, keep: (status: number, error: unknown) => boolean) {
     this.maxBytes = maxBytes;
     this.#keep = keep;
   }
 
-  keeps({ status }: Answer): boolean {
+  keeps({ status }: Answer, thrown: Thrown | undefined): boolean {
     try {
-      return this.#keep(status) !== false;
+      return this.#keep(status, thrown?.error) !== false;
     } catch (cause) {
       report(new CallbackError('The idempotency option keep', cause));
       return true;
@@ -31,9 +32,11 @@ export class FirstRun implements Subscriber {
   readonly keeper: KeepRules;
   readonly #observer: Observer;
   readonly #lease: Lease;
+  readonly #upload: UploadHash | undefined;
   readonly #earlierHeaders: OutgoingHttpHeaders;
 
-  constructor(observer: Observer, lease: Lease, rules: KeepRules) {
+  constructor(observer: Observer, lease: Lease, rules: KeepRules, upload: UploadHash | undefined) {
+    this.#upload = upload;
     this.keeper = rules;
     this.#observer = observer;
     this.#lease = lease;
@@ -52,7 +55,9 @@ export class FirstRun implements Subscriber {
     const isOwn = (name: string, value: unknown) =>
       name === 'content-type' || (value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`);
     return this.#lease.keep(
-      hasSecret ? '' : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes, hasTimedOut),
+      hasSecret
+        ? ''
+        : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes, hasTimedOut, this.#upload?.digest),
     );
   }
 }

@@ -1,4 +1,6 @@
 import { hash } from 'node:crypto';
+import { finished } from 'node:stream/promises';
+import { noop } from '../../core/async.js';
 import { ClientGoneError, IdempotencyError, StoreError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { checkOptions } from '../../core/options.js';
@@ -14,10 +16,10 @@ import { ANSWERED } from '../http/refusal.js';
 import { catchRefusal } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
-import { decodeAnswer } from './answer.js';
+import { decodeAnswer, uploadOf } from './answer.js';
 import { FirstRun, KeepRules } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
-import { fingerprintOf, parseKey } from './request.js';
+import { type Fingerprint, fingerprintOf, isSameRequest, ownerFor, parseKey } from './request.js';
 
 /** What an `idempotency` middleware can do besides replaying. */
 export interface IdempotencyControls {
@@ -47,9 +49,9 @@ export function idempotencyGate<R>(
     const state = stateOf(req);
     const { companyId, orgId, projectId } = state.tenant ?? {};
     const id = hash('sha256', JSON.stringify([companyId, orgId, projectId, callerOf(request), key]), 'base64url');
-    const fingerprint = fingerprintOf(binding, request);
+    const fingerprint = await fingerprintOf(binding, request);
     const onError: ErrorListener = (error) => report(error, options.onError ?? binding.errorListener(request));
-    const lease = new Lease(settings, id, fingerprint, onError);
+    const lease = new Lease(settings, id, { owner: ownerFor(fingerprint), fingerprint: fingerprint.value }, onError);
     const earlier = await guard.run(
       () => lease.take(),
       (cause) => {
@@ -64,13 +66,22 @@ export function idempotencyGate<R>(
     if (earlier instanceof IdempotencyError) return earlier;
     if (earlier !== undefined) return repeat(request, earlier, fingerprint);
     const observer = observerOf(req, res);
-    observer.subscribe(new FirstRun(observer, lease, rules));
+    observer.subscribe(new FirstRun(observer, lease, rules, fingerprint.upload));
     if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'first', tenant: state.tenant });
     return undefined;
   }
 
-  function repeat(request: R, { fingerprint: first, answer }: IdempotencyRecord, fingerprint: string): Verdict {
-    if (first !== fingerprint)
+  /** An upload that streams by is known only once it has been read. If the first handler did not read it all, it made no difference. */
+  async function isSameUpload(request: R, answer: string | undefined, { upload }: Fingerprint): Promise<boolean> {
+    const first = upload && uploadOf(answer);
+    if (first === undefined) return true;
+    await finished(binding.req(request).resume()).catch(noop);
+    return first === upload?.digest;
+  }
+
+  async function repeat(request: R, earlier: IdempotencyRecord, fingerprint: Fingerprint): Promise<Verdict> {
+    const { answer } = earlier;
+    if (!isSameRequest(earlier, fingerprint) || !(await isSameUpload(request, answer, fingerprint)))
       return new IdempotencyError(
         'idempotency_key_reused',
         'This Idempotency-Key was used for another request. Use a new key for each.',

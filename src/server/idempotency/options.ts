@@ -37,10 +37,11 @@ export interface IdempotencyOptions<R, Handler> extends Rejecting<Handler> {
    */
   maxResponseBytes?: number | undefined;
   /**
-   * Says by its status whether the handler's answer is final. If not, a repeat runs the handler again.
+   * Says by its status, and by what the handler threw if it did, whether its answer is final. If not, a repeat runs the handler again.
    * @default (status) => status !== 429 && status !== 503
+   * @example keep: (status, error) => status !== 429 && status !== 503 && !Object(error).neverSent
    */
-  keep?: ((status: number) => boolean) | undefined;
+  keep?: ((status: number, error: unknown) => boolean) | undefined;
   /**
    * Whose keys are one set. Different companies, organisations and projects never share one.
    * @default 'company'

@@ -1,11 +1,15 @@
-import { hash } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { queryText } from '../../codec/form.js';
+import { exactText } from '../../codec/json.js';
+import type { MaybePromise } from '../../core/async.js';
 import { IdempotencyError, InputError, SetupError } from '../../core/errors.js';
+import type { IdempotencyRecord } from '../../resilience/idempotency/store.js';
 import type { Binding } from '../binding.js';
-import { http2Stream } from '../http/lifecycle.js';
+import { hasReader, http2Stream } from '../http/lifecycle.js';
 import { stateOf } from '../state.js';
+import { describeFiles, UploadHash } from './upload.js';
 
 /** The key in an Idempotency-Key header: a quoted string as the IETF draft has it, or bare text as Stripe takes it. */
 export function parseKey(header: string): string | IdempotencyError {
@@ -19,29 +23,41 @@ export function parseKey(header: string): string | IdempotencyError {
   );
 }
 
-/** A hash of the method, path, query and body. */
-export function fingerprintOf<R>(binding: Binding<R>, request: R): string {
-  const req = binding.req(request);
-  const parts = [
-    req.method,
-    binding.path(request),
-    queryText(req.url ?? ''),
-    hash('sha256', bodyOf(req, binding.body(request))),
-  ];
-  return hash('sha256', JSON.stringify(parts), 'base64url');
+/** Hashes of a request's method, path, query and body. */
+export interface Fingerprint {
+  /** Of the body as the handler gets it. Every release compares this one. */
+  readonly value: string;
+  /** Of the body as it was sent, where only a parser's value of it is left. A schema's defaults do not change it. */
+  readonly sent?: string | undefined;
+  /** Set if the body is an upload that nobody has read yet, which is then no part of `value`. */
+  readonly upload?: UploadHash | undefined;
 }
 
-function bodyOf(req: IncomingMessage & { rawBody?: unknown }, parsed: unknown): Buffer | string {
-  const { 'content-length': length, 'transfer-encoding': coding, 'content-type': type = '' } = req.headers;
-  const bytes = stateOf(req).bytes ?? [req.rawBody, parsed].find(Buffer.isBuffer);
-  if (bytes !== undefined) return bytes;
+export function fingerprintOf<R>(binding: Binding<R>, request: R): MaybePromise<Fingerprint> {
+  const req: IncomingMessage & { rawBody?: unknown; body?: unknown } = binding.req(request);
+  const target = [req.method, binding.path(request), queryText(req.url ?? '')];
+  const withBody = (body: Buffer | string) =>
+    hash('sha256', JSON.stringify([...target, hash('sha256', body)]), 'base64url');
+  const { bytes: read, sentText } = stateOf(req);
+  const parsed = binding.body(request);
+  const bytes = read ?? [req.rawBody, parsed].find(Buffer.isBuffer);
+  if (bytes !== undefined) return { value: withBody(bytes) };
   const isMock = !(req instanceof Readable);
-  const hasBody =
-    length === undefined ? coding !== undefined || http2Stream(req)?.endAfterHeaders === false : Number(length) > 0;
-  if (!hasBody && !isMock) return '';
-  // After multer, the parsed body lacks the files.
-  const isUpload = /^multipart\//i.test(type);
-  if (isMock || (req.readableEnded && parsed !== undefined && !isUpload)) return textOf(parsed);
+  if (!isMock && !hasBody(req)) return { value: withBody('') };
+  const isUpload = !isMock && /^multipart\//i.test(req.headers['content-type'] ?? '');
+  if (isUpload && !hasReader(req)) return { value: withBody('upload'), upload: new UploadHash(req) };
+  // A parser may go on as soon as it has seen the last boundary, before the stream has ended.
+  const fields = parsed ?? req.body;
+  if (isUpload && fields !== undefined) {
+    const holders = [req, request, Object(request).request];
+    return describeFiles(holders).then((files) => ({
+      value: withBody((sentText ?? exactText(fields)) + JSON.stringify(files)),
+    }));
+  }
+  if (isMock || (req.readableEnded && parsed !== undefined)) {
+    const text = exactText(parsed);
+    return { value: withBody(text), sent: withBody(sentText ?? text) };
+  }
   const parserHasRun = parsed !== undefined || 'body' in req;
   if (parserHasRun && !req.readableEnded)
     throw new InputError('unsupported_content_type', 'This route cannot read a body of this type.');
@@ -51,10 +67,19 @@ function bodyOf(req: IncomingMessage & { rawBody?: unknown }, parsed: unknown): 
   );
 }
 
-function textOf(parsed: unknown): string {
-  try {
-    return JSON.stringify(parsed ?? '', (_key, value) => (typeof value === 'bigint' ? `${value}n` : value));
-  } catch (error) {
-    throw error instanceof RangeError ? new InputError('nesting_too_deep', 'The body is nested too deeply.') : error;
-  }
+function hasBody(req: IncomingMessage): boolean {
+  const { 'content-length': length, 'transfer-encoding': coding } = req.headers;
+  return length === undefined
+    ? coding !== undefined || http2Stream(req)?.endAfterHeaders === false
+    : Number(length) > 0;
+}
+
+/** A record has no field for `sent`, so that follows a dot in its owner, where a reader that does not know it sees an id. */
+export function ownerFor({ sent }: Fingerprint): string {
+  return sent === undefined ? randomUUID() : `${randomUUID()}.${sent}`;
+}
+
+export function isSameRequest({ owner, fingerprint }: IdempotencyRecord, { value, sent }: Fingerprint): boolean {
+  const [, firstSent] = owner.split('.');
+  return firstSent !== undefined && sent !== undefined ? firstSent === sent : fingerprint === value;
 }

@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { decodeText } from '../../codec/charset.js';
 import { FORM_TYPE, MULTIPART_TYPE, nestFields, readForm, withoutHoles } from '../../codec/form.js';
-import { parseJson, parseJsonWith } from '../../codec/json.js';
+import { exactText, parseJson, parseJsonWith } from '../../codec/json.js';
 import { findHazard, hazardError } from '../../codec/json-hazards.js';
 import { scanJson } from '../../codec/json-scan.js';
 import { exactFormOf } from '../../codec/large-integers.js';
@@ -163,6 +163,7 @@ export class BodyReader<R> {
     if (this.#needsBytes() && !isUpload) throw this.#readEarlier('left no bytes for keepRawBody or parse');
     const hazard = findHazard(value, limits);
     if (hazard !== undefined) throw hazardError(hazard, limits);
+    if (this.#req.headers['idempotency-key'] !== undefined) this.#state.sentText ??= exactText(this.#body);
     if (sizeUnknown && Buffer.byteLength(typeof value === 'string' ? value : textOf(value)) > maxBodyBytes)
       throw tooLarge(this.#settings);
     if (!this.#isForm(type) || !isFields(value)) return typeof value === 'string' && !type.isJson ? 'opaque' : 'data';

@@ -1,0 +1,71 @@
+import { createHash, hash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import type { IncomingMessage } from 'node:http';
+import { pipeline } from 'node:stream/promises';
+import { isObject } from '../../core/options.js';
+
+/** A file as multer and formidable leave it. */
+type File = Partial<
+  Record<
+    'fieldname' | 'originalname' | 'originalFilename' | 'mimetype' | 'size' | 'buffer' | 'path' | 'filepath' | 'etag',
+    unknown
+  >
+>;
+
+/** What can be compared of the files that a parser has taken from an upload. `holders` are the places where it may have put them. */
+export async function describeFiles(holders: readonly unknown[]): Promise<unknown[]> {
+  const found = holders.flatMap((holder) => {
+    const { file, files } = Object(holder);
+    return [file, isObject(files) ? Object.values(files) : files].flat(2);
+  });
+  const described: unknown[] = [];
+  for (const file of new Set<File>(found.filter(isObject)))
+    described.push([
+      file.fieldname,
+      file.originalname ?? file.originalFilename,
+      file.mimetype,
+      file.size,
+      await contentOf(file),
+    ]);
+  return described;
+}
+
+/** A storage engine that sends a file elsewhere may give a checksum, and otherwise only its size is known. */
+async function contentOf({ buffer, path, filepath = path, etag }: File): Promise<unknown> {
+  if (Buffer.isBuffer(buffer)) return hash('sha256', buffer);
+  if (typeof filepath !== 'string' || filepath.includes('://')) return etag;
+  const sum = createHash('sha256');
+  await pipeline(createReadStream(filepath), sum);
+  return sum.digest('hex');
+}
+
+/** A hash of a multipart body as it streams by. Clients choose a new boundary for each try, so that is left out. */
+export class UploadHash {
+  /** It is set once the whole body has come. */
+  digest: string | undefined;
+  readonly #sum = createHash('sha256');
+  readonly #delimiter: string;
+  #tail = '';
+
+  /** It reads nothing: the body stays for the parser below, however that reads it. */
+  constructor(req: IncomingMessage) {
+    const [, quoted, bare] = /;\s*boundary=(?:"([^"]+)"|([^;\s]+))/i.exec(req.headers['content-type'] ?? '') ?? [];
+    this.#delimiter = `--${quoted ?? bare}`;
+    const { emit } = req;
+    const watching = (event: string | symbol, ...args: unknown[]) => {
+      if (event === 'data') this.#add(Buffer.from(args[0] as Buffer).toString('latin1'));
+      else if (event === 'end') this.digest ??= this.#sum.update(this.#tail, 'latin1').digest('base64url');
+      return Reflect.apply(emit, req, [event, ...args]);
+    };
+    req.emit = watching;
+  }
+
+  #add(text: string): void {
+    const parts = (this.#tail + text).split(this.#delimiter);
+    const last = parts.pop() as string;
+    // The start of a delimiter may be at the very end.
+    const safe = Math.max(0, last.length - this.#delimiter.length);
+    this.#sum.update([...parts, last.slice(0, safe)].join('--\0'), 'latin1');
+    this.#tail = last.slice(safe);
+  }
+}
