@@ -1,11 +1,5 @@
 import { callerFor } from '../resilience/caller.js';
-import {
-  type Counter,
-  checkQuery,
-  toUsageRecord,
-  type UsageQuery,
-  type UsageRecord,
-} from '../resilience/usage/store.js';
+import { checkQuery, toUsageRecord, type UsageQuery, type UsageRecord } from '../resilience/usage/store.js';
 
 /** A row of the usage table, in SQLite or PostgreSQL. Times are epoch milliseconds, and `keys` is JSON. */
 export type UsageRow = Record<'name' | 'caller' | 'keys', string> &
@@ -51,31 +45,3 @@ export function usageClause(
   const limit = query.limit === undefined ? '' : `LIMIT ${query.limit}`;
   return [`WHERE ${where} ORDER BY period_start DESC, used DESC ${limit}`, tests.map(([, value]) => value)];
 }
-
-/**
- * The quotas that a store has counted for, as an SQL condition. It prunes only their rows, since another store on the same
- * table may keep its own for longer. A quota is known by its name and the rough length of its periods.
- */
-export class OwnQuotas {
-  readonly #conditions = new Map<string, string>();
-
-  add({ name, start, end }: Counter): void {
-    // An hour, a day, a week and a month each fall between two of these, however the clocks change.
-    const unit = LENGTHS.findLastIndex((length) => end - start >= length);
-    const id = `${unit} ${name}`;
-    if (this.#conditions.has(id)) return;
-    const [least, most = Number.MAX_SAFE_INTEGER] = LENGTHS.slice(unit);
-    const length = 'period_end - period_start';
-    this.#conditions.set(
-      id,
-      `name = '${name.replaceAll("'", "''")}' AND ${length} >= ${least} AND ${length} < ${most}`,
-    );
-  }
-
-  /** The condition for their periods that had ended by a time. */
-  endedBy(time: number): string {
-    return `period_end <= ${time} AND (${[...this.#conditions.values()].join(' OR ')})`;
-  }
-}
-
-const LENGTHS = [0, 6, 4 * 24, 14 * 24].map((hours) => hours * 3_600_000);

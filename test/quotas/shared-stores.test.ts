@@ -23,8 +23,8 @@ const counterOf = (name, start, days, caller = 'a') => ({
 
 onEveryStore('usage', (place) => {
   test("a store's retainMs removes no other quota's periods", async (context) => {
-    const open = place({ retainMs: DAY });
-    const [other, own] = [await open(), await open()];
+    const open = place();
+    const [other, own] = [await open(), await open({ retainMs: DAY })];
     context.skip(other === own || other instanceof RedisUsageStore, 'There each record has its own expiry.');
     const charge = (store, counter, time) =>
       store.charge({ counter, entries: [entry], now: time, writer: 'w', sequence: 1 });

@@ -31,14 +31,14 @@ export function onEveryStore(kind, suite) {
   describe('SQLite', () =>
     suite(function place(options) {
       const path = join(tempFolder(), 'a.db');
-      return async () => closing(await Sqlite.open(path, options));
+      return async (own) => closing(await Sqlite.open(path, { ...options, ...own }));
     }));
   withPostgres('PostgreSQL', () =>
     suite(function place(options) {
       const schema = newSchema();
       // The strictest isolation, which the stores must not rely on being absent.
       const pool = () => newPool({ options: '-c default_transaction_isolation=serializable' });
-      return async () => closing(await Postgres.open(pool(), { schema, ...options }));
+      return async (own) => closing(await Postgres.open(pool(), { schema, ...options, ...own }));
     }),
   );
   for (const [name, connect] of Object.entries(REDIS_CLIENTS))

@@ -1,3 +1,4 @@
+import type { MaybePromise } from '../../core/async.js';
 import { StoreError } from '../../core/errors.js';
 import { checkValue, is, type Rules } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
@@ -123,9 +124,9 @@ export class PostgresConnection {
   }
 
   /** From time to time, removes the rows of each table that meet its condition. */
-  pruneSoon(conditions: Record<string, string>): void {
+  pruneSoon(conditions: () => MaybePromise<Record<string, string>>): void {
     this.#pruner.afterWrite(async () => {
-      for (const [table, condition] of Object.entries(conditions)) {
+      for (const [table, condition] of Object.entries(await conditions())) {
         const old = `SELECT ctid FROM ${table} WHERE ${condition} LIMIT ${PRUNE_ROWS} FOR UPDATE SKIP LOCKED`;
         await this.query(`DELETE FROM ${table} WHERE ctid = ANY (ARRAY(${old}))`, []);
       }

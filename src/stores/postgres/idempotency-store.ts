@@ -93,7 +93,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
       // What stood in the way of the write may have gone by the time of the read.
       if (result !== undefined) return result;
     }
-    this.#database.pruneSoon({ [this.#table]: 'expires_at <= now()' });
+    this.#database.pruneSoon(() => ({ [this.#table]: 'expires_at <= now()' }));
     return undefined;
   }
 

@@ -3,7 +3,6 @@ import {
   type Batch,
   DEFAULT_RETAIN_MS,
   idOf,
-  RECEIPT_MS,
   type Receipt,
   USAGE_STORE_RULES,
   type UsageQuery,
@@ -12,7 +11,8 @@ import {
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
 import type { Batcher } from '../batcher.js';
-import { fromUsageRow, OwnQuotas, type UsageRow, usageClause } from '../usage-rows.js';
+import { Retention } from '../retention.js';
+import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
 import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { type MigrationSqlOptions, migrationSql, nameOf, type Placement, type PostgresTables } from './migrations.js';
 import type { PostgresPool } from './pool.js';
@@ -86,8 +86,7 @@ END $$;`,
 export class PostgresUsageStore implements UsageStore {
   readonly #database: PostgresConnection;
   readonly #usage: string;
-  readonly #retainMs: number;
-  readonly #quotas = new OwnQuotas();
+  readonly #retention: Retention;
   readonly #batches: Batcher<Batch, Receipt>;
 
   /** Uses your pool, which stays yours to end. */
@@ -110,7 +109,7 @@ export class PostgresUsageStore implements UsageStore {
   private constructor(database: PostgresConnection, { retainMs = DEFAULT_RETAIN_MS }: UsageStoreOptions) {
     this.#database = database;
     this.#usage = database.nameOf('usage');
-    this.#retainMs = retainMs;
+    this.#retention = new Retention(this.#usage, database.nameOf('usage_receipts'), retainMs);
     this.#batches = database.batcher((batches, lockLimit) => this.#apply(batches, lockLimit), { comeGathered: true });
   }
 
@@ -132,10 +131,11 @@ export class PostgresUsageStore implements UsageStore {
       return { before: used, repeated: false };
     }
     const receipt = await this.#batches.add(batch);
-    this.#quotas.add(counter);
-    database.pruneSoon({
-      [this.#usage]: this.#quotas.endedBy(now - this.#retainMs),
-      [database.nameOf('usage_receipts')]: `written_at <= ${now - RECEIPT_MS}`,
+    const retention = this.#retention;
+    retention.add(counter);
+    database.pruneSoon(async () => {
+      await database.query(retention.writeNotes, []);
+      return retention.expired(await database.query(retention.readNotes, []), now);
     });
     return receipt;
   }

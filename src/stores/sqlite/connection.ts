@@ -116,10 +116,10 @@ export class SqliteConnection {
   }
 
   /** From time to time, removes the rows of each table that meet its condition. */
-  pruneSoon(conditions: Record<string, string>): void {
+  pruneSoon(conditions: () => Record<string, string>): void {
     this.#pruner.afterWrite(() =>
       this.transact(() => {
-        for (const [table, condition] of Object.entries(conditions))
+        for (const [table, condition] of Object.entries(conditions()))
           this.#database.exec(
             `DELETE FROM ${table} WHERE rowid IN (SELECT rowid FROM ${table} WHERE ${condition} LIMIT ${PRUNE_ROWS})`,
           );

@@ -63,7 +63,7 @@ export class SqliteIdempotencyStore implements IdempotencyStore {
       return undefined;
     };
     const other = await database.commitTogether(write, (blocking) => blocking ?? write());
-    database.pruneSoon({ [table]: `expires_at <= ${Date.now()}` });
+    database.pruneSoon(() => ({ [table]: `expires_at <= ${Date.now()}` }));
     return other;
   }
 

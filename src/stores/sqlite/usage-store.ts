@@ -4,7 +4,6 @@ import {
   type Batch,
   DEFAULT_RETAIN_MS,
   idOf,
-  RECEIPT_MS,
   type Receipt,
   settle,
   USAGE_STORE_RULES,
@@ -13,8 +12,9 @@ import {
   type UsageStore,
   type UsageStoreOptions,
 } from '../../resilience/usage/store.js';
+import { Retention } from '../retention.js';
 import { TABLE_RULES, type TableOptions } from '../sql.js';
-import { fromUsageRow, OwnQuotas, type UsageRow, usageClause } from '../usage-rows.js';
+import { fromUsageRow, type UsageRow, usageClause } from '../usage-rows.js';
 import { SqliteConnection } from './connection.js';
 import type { SqliteDatabase } from './driver.js';
 import { migrationSql, type SqliteTables } from './migrations.js';
@@ -55,8 +55,7 @@ export class SqliteUsageStore implements UsageStore {
   readonly #database: SqliteConnection;
   readonly #usage: string;
   readonly #receipts: string;
-  readonly #retainMs: number;
-  readonly #quotas = new OwnQuotas();
+  readonly #retention: Retention;
 
   /** Opens a path, or uses your handle, which stays yours to close. The file may be the one that holds the keys. */
   static async open(
@@ -76,7 +75,7 @@ export class SqliteUsageStore implements UsageStore {
     this.#database = database;
     this.#usage = database.nameOf('usage');
     this.#receipts = database.nameOf('usage_receipts');
-    this.#retainMs = retainMs;
+    this.#retention = new Retention(this.#usage, database.nameOf('usage_receipts'), retainMs);
   }
 
   async list(query: UsageQuery = {}): Promise<UsageRecord[]> {
@@ -91,10 +90,15 @@ export class SqliteUsageStore implements UsageStore {
       () => this.#apply(batch),
       (first) => this.#applyAgain(batch, first),
     );
-    this.#quotas.add(batch.counter);
-    this.#database.pruneSoon({
-      [this.#usage]: this.#quotas.endedBy(batch.now - this.#retainMs),
-      [this.#receipts]: `written_at <= ${batch.now - RECEIPT_MS}`,
+    const [database, retention] = [this.#database, this.#retention];
+    retention.add(batch.counter);
+    database.pruneSoon(() => {
+      database.statement(retention.writeNotes).run();
+      const rows = database.statement(retention.readNotes).all() as { note: string }[];
+      return retention.expired(
+        rows.map(({ note }) => JSON.parse(note)),
+        batch.now,
+      );
     });
     return receipt;
   }
