@@ -41,6 +41,19 @@ withPostgres('on PostgreSQL', () => {
     expect([statuses, handler.mock.calls.length]).toEqual([[409, 200, 'true'], 1]);
   });
 
+  test('an answer is stored although the app fills the pool just after giving it', async () => {
+    const pool = newPool({ max: 2 });
+    const store = closing(await PostgresIdempotencyStore.open(pool, { schema: newSchema() }));
+    const record = { owner: 'a', fingerprint: 'f' };
+    await store.put('k', record, 60_000);
+    await eventually(() => expect([pool.waitingCount, pool.idleCount]).toEqual([0, pool.totalCount]));
+    const storing = store.put('k', { ...record, answer: 'done' }, 60_000, true);
+    const taken = await Promise.all([pool.connect(), pool.connect()]);
+    const result = await Promise.race([storing, sleep(3000, 'waiting', { ref: false })]);
+    for (const client of taken) client.release();
+    expect([result, (await store.put('k', { ...record, owner: 'b' }, 1)).answer]).toEqual([undefined, 'done']);
+  });
+
   test('through a wrapper the key cache hits, and hears of changes', async () => {
     const [schema, pool, faults] = [newSchema(), newPool(), recordFaults()];
     const store = closing(new CachedKeyStore(await PostgresKeyStore.open(wrap(pool), { schema })));

@@ -23,7 +23,12 @@ CREATE INDEX ON ${nameOf('idempotency', placement)} (expires_at);`,
   ],
 };
 
-type Write = IdempotencyRecord & { readonly id: string; readonly lifeMs: number };
+interface Write extends IdempotencyRecord {
+  readonly id: string;
+  readonly lifeMs: number;
+  /** Set if a lease depends on this write, which has not yet tried the spare connection. */
+  readonly mayBypass: true | undefined;
+}
 
 /** The record that stands in the way of a write is `undefined` if it has gone since. */
 type Outcome = 'written' | IdempotencyRecord | undefined;
@@ -68,10 +73,18 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     this.#database = database;
     this.#table = table;
     this.#spare = spare;
-    this.#batches = database.batcher((writes, lockLimit) => this.#write(writes, lockLimit, database), { idOf });
     const own = spare && {
       query: async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows),
     };
+    this.#batches = database.batcher(
+      (writes, lockLimit) => {
+        const throughPool = () => this.#write(writes, lockLimit, database);
+        // The app may have filled the pool while the batch was being gathered.
+        const isUrgent = own !== undefined && database.mayWait && writes.some(({ mayBypass }) => mayBypass);
+        return isUrgent ? this.#write(writes, lockLimit, own).catch(throughPool) : throughPool();
+      },
+      { idOf },
+    );
     this.#urgent = own && database.batcher((writes, lockLimit) => this.#write(writes, lockLimit, own), { idOf });
   }
 
@@ -82,11 +95,11 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     lifeMs: number,
     isHeld = false,
   ): Promise<IdempotencyRecord | undefined> {
-    const write = { id, ...record, lifeMs };
-    const throughPool = () => this.#batches.add(write);
     // A lease would lapse while its write waited behind the app's queries. Renewals are rare, so they never take that risk.
     const isRenewal = record.answer === undefined && lifeMs > 0;
     const urgent = isHeld && (isRenewal || this.#database.mayWait) ? this.#urgent : undefined;
+    const write: Write = { id, ...record, lifeMs, mayBypass: (isHeld && urgent === undefined) || undefined };
+    const throughPool = () => this.#batches.add(write);
     for (;;) {
       const result = await (urgent?.add(write).catch(throughPool) ?? throughPool());
       if (result === 'written') break;
