@@ -1,9 +1,13 @@
 // The SQLite stores on the app's own handle, beside the app's transactions.
+import { execFileSync } from 'node:child_process';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { CachedKeyStore, issueKey } from 'gatepack';
 import { SqliteIdempotencyStore, SqliteKeyStore, SqliteUsageStore } from 'gatepack/sqlite';
 import Libsql from 'libsql';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { recordFaults } from '../support/faults.js';
 import { onEveryFramework } from '../support/frameworks.js';
 import { closing } from '../support/needs.js';
@@ -89,3 +93,22 @@ onEveryFramework(({ serve, isKoa, apiKeyAuth, keyRoutes, validateInput, idempote
     });
   }),
 );
+
+test.each(['', 'process.exit()'])('a write outlasts a rollback that is the last thing a process does: %j', (ending) => {
+  const folder = mkdtempSync(join(tmpdir(), 'gatepack-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  const script = `
+    import { SqliteIdempotencyStore } from 'gatepack/sqlite';
+    import Libsql from 'libsql';
+    const database = new Libsql(process.argv[1]);
+    const store = await SqliteIdempotencyStore.open(database);
+    database.exec('BEGIN');
+    await store.put('k', { owner: 'a', fingerprint: 'f', answer: 'done' }, 60_000);
+    database.exec('ROLLBACK');
+    ${ending}`;
+  const file = join(folder, 'app.db');
+  execFileSync(process.execPath, ['--input-type=module', '-e', script, file], { stdio: 'pipe', timeout: 20_000 });
+  expect(closing(new Libsql(file)).prepare('SELECT answer FROM gatepack_idempotency').all()).toEqual([
+    { answer: 'done' },
+  ]);
+});

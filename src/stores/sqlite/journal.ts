@@ -44,6 +44,7 @@ export class Journal {
       );
     this.#setMark(++this.#lastMark);
     if (this.#writes.push({ mark: this.#lastMark, redo }) > MAX_WRITES) this.#writes.splice(0, MAX_WRITES / 10);
+    if (this.#writes.length === 1) process.on('exit', this.#check);
     this.#checkSoon();
   }
 
@@ -67,6 +68,7 @@ export class Journal {
   /** Forgets the writes, and leaves the handle alone from now on. */
   stop(): void {
     this.#writes = [];
+    process.off('exit', this.#check);
     clearTimeout(this.#timer);
     this.#timer = undefined;
   }
@@ -84,21 +86,23 @@ export class Journal {
   #checkSoon(): void {
     this.#timer ??= setTimeout(() => {
       this.#timer = undefined;
-      try {
-        // libsql can abort the whole process when a closed handle is used.
-        if (this.#database.open === false) this.stop();
-        this.repair();
-      } catch (cause) {
-        if (!isLockedError(cause)) {
-          report(
-            new StoreError('store_failed', "The writes within the app's transaction could not be checked.", cause),
-          );
-          this.stop();
-        }
-      }
+      this.#check();
       if (this.#writes.length > 0) this.#checkSoon();
     }, CHECK_EVERY_MS).unref();
   }
+
+  /** It runs as the process exits too, since the timer keeps no process alive. */
+  readonly #check = (): void => {
+    try {
+      // libsql can abort the whole process when a closed handle is used.
+      if (this.#database.open === false) this.stop();
+      this.repair();
+    } catch (cause) {
+      if (isLockedError(cause)) return;
+      report(new StoreError('store_failed', "The writes within the app's transaction could not be checked.", cause));
+      this.stop();
+    }
+  };
 
   #setMark(mark: number): void {
     const table = this.#marks;
