@@ -94,6 +94,16 @@ onEveryFramework(({ serve, isKoa, apiKeyAuth, keyRoutes, validateInput, idempote
   }),
 );
 
+test('a handle that is closed straight after a rollback loses no write in silence', async () => {
+  const [faults, database] = [recordFaults(), new Libsql(':memory:')];
+  const store = await SqliteIdempotencyStore.open(database);
+  database.exec('BEGIN');
+  await store.put('k', { owner: 'a', fingerprint: 'f', answer: 'done' }, 60_000);
+  database.exec('ROLLBACK');
+  database.close();
+  await eventually(() => expect(faults.map(({ code }) => code)).toEqual(['transaction_shared', 'store_failed']));
+});
+
 test.each(['', 'process.exit()'])('a write outlasts a rollback that is the last thing a process does: %j', (ending) => {
   const folder = mkdtempSync(join(tmpdir(), 'gatepack-'));
   onTestFinished(() => rmSync(folder, { recursive: true }));

@@ -95,7 +95,7 @@ export class Journal {
   readonly #check = (): void => {
     try {
       // libsql can abort the whole process when a closed handle is used.
-      if (this.#database.open === false) this.stop();
+      if (this.#database.open === false) throw new Error('The handle was closed first. Close the stores before it.');
       this.repair();
     } catch (cause) {
       if (isLockedError(cause)) return;
