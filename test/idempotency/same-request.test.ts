@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { text } from 'node:stream/consumers';
 import { MemoryIdempotencyStore } from 'gatepack';
 import { createClient } from 'gatepack/client';
 import multer from 'multer';
@@ -10,6 +11,9 @@ import { atOnce, deadUrl, failure, origin } from '../support/origin.js';
 import { deferred, never } from '../support/time.js';
 
 const KEY = { 'idempotency-key': 'k' };
+const formHeaders = (boundary) => ({ ...KEY, 'content-type': `multipart/form-data; boundary=${boundary}` });
+const formOf = (content, boundary) =>
+  `--${boundary}\r\nContent-Disposition: form-data; name="file"; filename="a.txt"\r\n\r\n${content}\r\n--${boundary}--\r\n`;
 
 onEveryFramework(({ serve, step, native, jsonParser, validateInput, idempotency: anyIdempotency }) => {
   const idempotency = (options) => anyIdempotency({ by: () => 'a', ...options });
@@ -66,6 +70,17 @@ onEveryFramework(({ serve, step, native, jsonParser, validateInput, idempotency:
         handler.mock.calls.length,
       ]).toEqual([200, 200, 422, 422, 1]);
     });
+  });
+
+  test('a file whose path is in another service is compared by what is known of it', async () => {
+    const storage = {
+      _handleFile: (_req, { stream }, done) =>
+        text(stream).then(({ length }) => done(null, { path: `bucket/${randomUUID()}`, size: length })),
+      _removeFile: (_req, _file, done) => done(null),
+    };
+    const app = await serve([native(multer({ storage }).any()), idempotency()]);
+    const upload = async (content) => (await app.post(formOf(content, 'b'), formHeaders('b'))).status;
+    expect([await upload('a'), await upload('a'), await upload('aa')]).toEqual([200, 200, 422]);
   });
 
   test('our client waits out a first try that is still running', async () => {

@@ -35,7 +35,13 @@ async function contentOf({ buffer, path, filepath = path, etag }: File): Promise
   if (Buffer.isBuffer(buffer)) return hash('sha256', buffer);
   if (typeof filepath !== 'string' || filepath.includes('://')) return etag;
   const sum = createHash('sha256');
-  await pipeline(createReadStream(filepath), sum);
+  try {
+    await pipeline(createReadStream(filepath), sum);
+  } catch (error) {
+    // The path may be one in a bucket, or on another machine.
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return etag;
+    throw error;
+  }
   return sum.digest('hex');
 }
 
