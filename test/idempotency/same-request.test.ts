@@ -1,10 +1,13 @@
 import { randomUUID } from 'node:crypto';
+import { EventEmitter, once } from 'node:events';
+import { request } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { MemoryIdempotencyStore } from 'gatepack';
 import { createClient } from 'gatepack/client';
 import multer from 'multer';
 import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
+import { UploadHash } from '../../src/server/idempotency/upload.js';
 import { onEveryFramework } from '../support/frameworks.js';
 import { tempFolder } from '../support/needs.js';
 import { atOnce, deadUrl, failure, origin } from '../support/origin.js';
@@ -83,6 +86,19 @@ onEveryFramework(({ serve, step, native, jsonParser, validateInput, idempotency:
     expect([await upload('a'), await upload('a'), await upload('aa')]).toEqual([200, 200, 422]);
   });
 
+  test('an upload is compared even if it was answered before its stream had ended', async () => {
+    const untilLastBoundary = native((req, _res, next) =>
+      req.on('data', (chunk) => `${chunk}`.includes('--\r\n') && next()),
+    );
+    const app = await serve([idempotency(), untilLastBoundary]);
+    const first = request(app.url, { method: 'POST', headers: formHeaders('one') });
+    first.write(formOf('a', 'one'));
+    await text((await once(first, 'response'))[0]);
+    first.end();
+    const upload = async (content) => (await app.post(formOf(content, 'two'), formHeaders('two'))).status;
+    expect([await upload('a'), await upload('b')]).toEqual([200, 422]);
+  });
+
   test('our client waits out a first try that is still running', async () => {
     const goOn = deferred();
     const handler = vi.fn(({ status }) => goOn.promise.then(() => void status(201)));
@@ -117,4 +133,17 @@ test.each(['undici', 'fetch'])('neverSent is about every attempt of a call, thro
     ),
   );
   expect(errors.map(({ neverSent }) => neverSent)).toEqual([true, false, false, false]);
+});
+
+test("an upload's hash does not depend on where its chunks are cut", () => {
+  const digestOf = (content, boundary, size) => {
+    const req = Object.assign(new EventEmitter(), { headers: formHeaders(boundary) });
+    const upload = new UploadHash(req as never);
+    const body = `--${boundary}\r\n\r\nfield\r\n${formOf(content, boundary)}`;
+    for (let at = 0; at < body.length; at += size) req.emit('data', Buffer.from(body.slice(at, at + size)));
+    return upload.digest;
+  };
+  const whole = digestOf('x --b-- y', 'other', 1000);
+  for (let size = 1; size < 120; size++) expect(digestOf('x --b-- y', 'b', size)).toBe(whole);
+  expect(digestOf('x --b-- z', 'b', 1000)).not.toBe(whole);
 });

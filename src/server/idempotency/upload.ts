@@ -47,31 +47,41 @@ async function contentOf({ buffer, path, filepath = path, etag }: File): Promise
 
 /** A hash of a multipart body as it streams by. Clients choose a new boundary for each try, so that is left out. */
 export class UploadHash {
-  /** It is set once the whole body has come. */
+  /** It is set at the last boundary, since a parser may go on from there before the stream has ended. */
   digest: string | undefined;
   readonly #sum = createHash('sha256');
   readonly #delimiter: string;
-  #tail = '';
+  /** The first delimiter has no line break of its own. */
+  #tail = '\r\n';
 
   /** It reads nothing: the body stays for the parser below, however that reads it. */
   constructor(req: IncomingMessage) {
     const [, quoted, bare] = /;\s*boundary=(?:"([^"]+)"|([^;\s]+))/i.exec(req.headers['content-type'] ?? '') ?? [];
-    this.#delimiter = `--${quoted ?? bare}`;
+    this.#delimiter = `\r\n--${quoted ?? bare}`;
     const { emit } = req;
     const watching = (event: string | symbol, ...args: unknown[]) => {
       if (event === 'data') this.#add(Buffer.from(args[0] as Buffer).toString('latin1'));
-      else if (event === 'end') this.digest ??= this.#sum.update(this.#tail, 'latin1').digest('base64url');
+      else if (event === 'end') this.#end();
       return Reflect.apply(emit, req, [event, ...args]);
     };
     req.emit = watching;
   }
 
   #add(text: string): void {
-    const parts = (this.#tail + text).split(this.#delimiter);
+    if (this.digest !== undefined) return;
+    const joined = this.#tail + text;
+    const end = joined.indexOf(`${this.#delimiter}--`);
+    const parts = (end === -1 ? joined : joined.slice(0, end)).split(this.#delimiter);
     const last = parts.pop() as string;
-    // The start of a delimiter may be at the very end.
+    // The start of a delimiter may be at the very end, and so may one that turns out to be the last.
+    const mayClose = end === -1 && parts.length > 0 && last.length < 2;
     const safe = Math.max(0, last.length - this.#delimiter.length);
-    this.#sum.update([...parts, last.slice(0, safe)].join('--\0'), 'latin1');
-    this.#tail = last.slice(safe);
+    this.#sum.update((mayClose ? parts : [...parts, last.slice(0, safe)]).join('--\0'), 'latin1');
+    this.#tail = mayClose ? this.#delimiter + last : last.slice(safe);
+    if (end !== -1) this.#end();
+  }
+
+  #end(): void {
+    this.digest ??= this.#sum.update(this.#tail, 'latin1').digest('base64url');
   }
 }
