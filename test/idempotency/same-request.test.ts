@@ -99,6 +99,16 @@ onEveryFramework(({ serve, step, native, jsonParser, validateInput, idempotency:
     expect([await upload('a'), await upload('b')]).toEqual([200, 422]);
   });
 
+  test('an upload that is kept as bytes is the same under another boundary', async () => {
+    const keepBytes = native(async (req, _res, next) => {
+      req.rawBody = Buffer.from(await text(req));
+      next();
+    });
+    const app = await serve([keepBytes, idempotency()]);
+    const upload = async (content, mark) => (await app.post(formOf(content, mark), formHeaders(mark))).status;
+    expect([await upload('a', 'one'), await upload('a', 'two'), await upload('b', 'one')]).toEqual([200, 200, 422]);
+  });
+
   test('our client waits out a first try that is still running', async () => {
     const goOn = deferred();
     const handler = vi.fn(({ status }) => goOn.promise.then(() => void status(201)));
@@ -138,7 +148,7 @@ test.each(['undici', 'fetch'])('neverSent is about every attempt of a call, thro
 test("an upload's hash does not depend on where its chunks are cut", () => {
   const digestOf = (content, boundary, size) => {
     const req = Object.assign(new EventEmitter(), { headers: formHeaders(boundary) });
-    const upload = new UploadHash(req as never);
+    const upload = UploadHash.watch(req as never);
     const body = `--${boundary}\r\n\r\nfield\r\n${formOf(content, boundary)}`;
     for (let at = 0; at < body.length; at += size) req.emit('data', Buffer.from(body.slice(at, at + size)));
     return upload.digest;

@@ -27,7 +27,7 @@ export function parseKey(header: string): string | IdempotencyError {
 export interface Fingerprint {
   /** Of the body as the handler gets it. Every release compares this one. */
   readonly value: string;
-  /** Of the body as it was sent, where only a parser's value of it is left. A schema's defaults do not change it. */
+  /** Of the body as it was sent, where `value` may differ between tries: by a schema's defaults, or an upload's boundary. */
   readonly sent?: string | undefined;
   /** Set if the body is an upload that nobody has read yet, which is then no part of `value`. */
   readonly upload?: UploadHash | undefined;
@@ -41,11 +41,13 @@ export function fingerprintOf<R>(binding: Binding<R>, request: R): MaybePromise<
   const { bytes: read, sentText } = stateOf(req);
   const parsed = binding.body(request);
   const bytes = read ?? [req.rawBody, parsed].find(Buffer.isBuffer);
-  if (bytes !== undefined) return { value: withBody(bytes) };
+  const isMultipart = /^multipart\//i.test(req.headers['content-type'] ?? '');
+  if (bytes !== undefined)
+    return { value: withBody(bytes), sent: isMultipart ? withBody(UploadHash.ofBytes(req, bytes)) : undefined };
   const isMock = !(req instanceof Readable);
   if (!isMock && !hasBody(req)) return { value: withBody('') };
-  const isUpload = !isMock && /^multipart\//i.test(req.headers['content-type'] ?? '');
-  if (isUpload && !hasReader(req)) return { value: withBody('upload'), upload: new UploadHash(req) };
+  const isUpload = !isMock && isMultipart;
+  if (isUpload && !hasReader(req)) return { value: withBody('upload'), upload: UploadHash.watch(req) };
   // A parser may go on as soon as it has seen the last boundary, before the stream has ended.
   const fields = parsed ?? req.body;
   if (isUpload && fields !== undefined) {

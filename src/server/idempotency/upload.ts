@@ -54,17 +54,30 @@ export class UploadHash {
   /** The first delimiter has no line break of its own. */
   #tail = '\r\n';
 
-  /** It reads nothing: the body stays for the parser below, however that reads it. */
-  constructor(req: IncomingMessage) {
-    const [, quoted, bare] = /;\s*boundary=(?:"([^"]+)"|([^;\s]+))/i.exec(req.headers['content-type'] ?? '') ?? [];
+  private constructor({ headers }: IncomingMessage) {
+    const [, quoted, bare] = /;\s*boundary=(?:"([^"]+)"|([^;\s]+))/i.exec(headers['content-type'] ?? '') ?? [];
     this.#delimiter = `\r\n--${quoted ?? bare}`;
+  }
+
+  /** The digest of a body that has been read already. */
+  static ofBytes(req: IncomingMessage, bytes: Buffer): string {
+    const upload = new UploadHash(req);
+    // A string cannot be as long as a Buffer.
+    for (let at = 0; at < bytes.length; at += 65_536) upload.#add(bytes.toString('latin1', at, at + 65_536));
+    return upload.#end();
+  }
+
+  /** It reads nothing: the body stays for the parser below, however that reads it. */
+  static watch(req: IncomingMessage): UploadHash {
+    const upload = new UploadHash(req);
     const { emit } = req;
     const watching = (event: string | symbol, ...args: unknown[]) => {
-      if (event === 'data') this.#add(Buffer.from(args[0] as Buffer).toString('latin1'));
-      else if (event === 'end') this.#end();
+      if (event === 'data') upload.#add(Buffer.from(args[0] as Buffer).toString('latin1'));
+      else if (event === 'end') upload.#end();
       return Reflect.apply(emit, req, [event, ...args]);
     };
     req.emit = watching;
+    return upload;
   }
 
   #add(text: string): void {
@@ -81,7 +94,8 @@ export class UploadHash {
     if (end !== -1) this.#end();
   }
 
-  #end(): void {
+  #end(): string {
     this.digest ??= this.#sum.update(this.#tail, 'latin1').digest('base64url');
+    return this.digest;
   }
 }
