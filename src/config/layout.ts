@@ -219,6 +219,7 @@ export const LAYOUT = group({
     headers: oneOf('standard', 'legacy', 'both', false),
     onStoreError: oneOf('local', 'allow', 'deny'),
     storeTimeout: timeout,
+    callbackTimeout: timeout,
   }),
   quota: group({
     limit: needed(whole(0)),
@@ -230,6 +231,7 @@ export const LAYOUT = group({
     headers: oneOf('standard', 'legacy', 'both', false),
     onStoreError: oneOf('local', 'allow', 'deny'),
     storeTimeout: timeout,
+    callbackTimeout: timeout,
     maxRun: span,
   }),
   idempotency: group({

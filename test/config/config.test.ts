@@ -161,3 +161,14 @@ test('a duration is the sum of its parts, and nothing with a part that has no un
   });
   fc.assert(property, fuzz());
 });
+
+test('a file limits the functions that code adds to a rate limit or a quota', async () => {
+  const config = await load(
+    'rateLimit: { limit: 1, window: 1s, callbackTimeout: 2s }\nquota: { limit: 1, period: day, maxRun: 1m }',
+    { env: { GATEPACK_QUOTA_CALLBACK_TIMEOUT: '3s' } },
+  );
+  expect(config).toMatchObject({
+    rateLimit: { callbackTimeoutMs: 2000 },
+    quota: { callbackTimeoutMs: 3000, maxRunMs: 60_000 },
+  });
+});
