@@ -78,6 +78,7 @@ export const is = {
 /** Throws for an unknown name or a bad value. `undefined` stands for the default. */
 export function checkOptions<Options extends object>(owner: string, options: Options, rules: Rules<Options>): void {
   checkValue(owner, 'options', options, secret(required(is.object)));
+  refuseRequest(owner, options);
   for (const name of Object.keys(options)) {
     if (Object.hasOwn(rules, name)) continue;
     const known = Object.keys(rules);
@@ -92,8 +93,19 @@ export function checkOptions<Options extends object>(owner: string, options: Opt
 
 export function checkValue(owner: string, name: string, value: unknown, expected: Rule): void {
   if (value === undefined ? !expected.required : expected.test(value)) return;
+  refuseRequest(owner, value);
   const found = expected.secret && value !== undefined ? '' : `, but it is ${describe(value)}`;
   throw optionError(owner, `${name} must be ${expected.expects}${found}.`);
+}
+
+/** A factory that is mounted with no parentheses is called by the framework, with a request or a context. */
+function refuseRequest(owner: string, value: unknown): void {
+  const given = Object(value);
+  if ('rawHeaders' in given || 'rawHeaders' in Object(given.req))
+    throw optionError(
+      owner,
+      `it was given a request, so it is mounted without being called. Call it, as in ${owner}(…).`,
+    );
 }
 
 export function optionError(owner: string, message: string, cause?: unknown): SetupError {

@@ -1,5 +1,6 @@
 import type { Request, Response } from 'express';
 import { GatepackError } from '../core/errors.js';
+import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import {
   type BreakerSource,
   fallbackWhenOpen,
@@ -16,13 +17,16 @@ import { ErrorCover, watchErrors, watchRoute } from './route-errors.js';
 
 export type Fallback<Thrown = unknown> = (req: Request, res: Response, error: Thrown) => unknown;
 
-export function guardMiddleware(breaker: BreakerSource<Request>, options: GuardOptions<Fallback>): Middleware {
+export function guardMiddleware(
+  breaker: BreakerSource<Request>,
+  options: GuardOptions<Fallback, FallbackReason, Request>,
+): Middleware {
   const admit = routeGuard<Request>(binding, breaker, options);
   const { fallback, fallbackOn } = options;
   const gate = (req: Request, next: Next) => {
     watchRoute(req.route);
     const admission = admit(req);
-    if (admission instanceof GatepackError) return admission;
+    if (admission === undefined || admission instanceof GatepackError) return admission;
     admission.seesErrors = req.route !== undefined || fallbackOn !== undefined;
     if (fallback && fallbackOn) coverFailures(req, next, admission, fallback);
     return undefined;

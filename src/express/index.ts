@@ -39,7 +39,11 @@ export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Request, RejectHandler>;
 export type ValidateOpenApiOptions = OpenApiOptions<Request, RejectHandler, RequestHandler>;
-export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
+export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<
+  Fallback<RouteError<On>>,
+  On,
+  Request
+>;
 export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
 export type QuotaOptions = AnyQuotaOptions<Request, RejectHandler>;
 export type IdempotencyOptions = AnyIdempotencyOptions<Request, RejectHandler>;
@@ -56,6 +60,7 @@ export const {
   getBody,
   getQuery,
   getParams,
+  getHeaders,
   getOperation,
   getRawBody,
   setCost,

@@ -2,6 +2,7 @@ import type { ServerResponse } from 'node:http';
 import type { Context, Next } from 'koa';
 import { GatepackError } from '../core/errors.js';
 import { toGatepackError } from '../core/problem.js';
+import type { FallbackReason } from '../resilience/breaker/fallback.js';
 import {
   type BreakerSource,
   fallbackWhenOpen,
@@ -17,13 +18,17 @@ import { divertAnswer, takeLateAnswer } from './follow.js';
 
 export type Fallback<Thrown = unknown> = (ctx: Context, error: Thrown) => unknown;
 
-export function guardMiddleware(breaker: BreakerSource<Context>, options: GuardOptions<Fallback>): Middleware {
+export function guardMiddleware(
+  breaker: BreakerSource<Context>,
+  options: GuardOptions<Fallback, FallbackReason, Context>,
+): Middleware {
   const admit = routeGuard(binding, breaker, options);
   const whenOpen = fallbackWhenOpen(options);
   const fallback = options.fallbackOn && options.fallback;
   return function gatepackGuard(context, next) {
     const ctx = context as Context;
     const call = refuseIfEnded(ctx.req, ctx.res) ?? admit(ctx);
+    if (call === undefined) return next();
     if (call instanceof GatepackError) return refuse(ctx, call, whenOpen, 'fallback');
     if (fallback)
       call.fallback = {

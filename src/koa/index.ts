@@ -39,7 +39,11 @@ export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Context, RejectHandler>;
 export type ValidateOpenApiOptions = OpenApiOptions<Context, RejectHandler, AuthMiddleware>;
-export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<Fallback<RouteError<On>>, On>;
+export type CircuitBreakerOptions<On extends FallbackReason = 'open'> = GuardOptions<
+  Fallback<RouteError<On>>,
+  On,
+  Context
+>;
 export type KeyRoutesOptions = KeyRouteOptions<RejectHandler>;
 export type QuotaOptions = AnyQuotaOptions<Context, RejectHandler>;
 export type IdempotencyOptions = AnyIdempotencyOptions<Context, RejectHandler>;
@@ -56,6 +60,7 @@ export const {
   getBody,
   getQuery,
   getParams,
+  getHeaders,
   getOperation,
   getRawBody,
   setCost,

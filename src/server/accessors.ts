@@ -68,6 +68,11 @@ export interface Accessors<R> {
    */
   getParams: ValidatedReader<R, Record<string, unknown>>;
   /**
+   * The headers that `headersSchema` names, as it coerced them. Pass that schema again to have their type.
+   * @example const { 'x-api-version': version } = getHeaders(req, headersSchema);
+   */
+  getHeaders: ValidatedReader<R, Record<string, unknown>>;
+  /**
    * The operation that `validateOpenApi` matched, with its parameters. For a path that the document lacks, it throws a 404.
    * @example const { id, params, query } = getOperation(req);
    */
@@ -89,7 +94,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
   const missingMiddleware = (name: string, needs: string) =>
     new SetupError('invalid_setup', `${name} needs ${needs} to run before it.`);
   const validated =
-    (name: string, part: 'body' | 'query' | 'params', option: string) =>
+    (name: string, part: 'body' | 'query' | 'params' | 'headers', option: string) =>
     <T>(request: R, schema?: unknown): T => {
       const found: Conformable | undefined = state(request)[part];
       if (found !== undefined && (schema === undefined || schema === found.schema)) return found.value as T;
@@ -117,6 +122,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
     getBody: validated('getBody', 'body', 'schema'),
     getQuery: validated('getQuery', 'query', 'querySchema'),
     getParams: validated('getParams', 'params', 'paramsSchema'),
+    getHeaders: validated('getHeaders', 'headers', 'headersSchema'),
     getOperation(request) {
       const { operation } = state(request);
       if (operation) return operation;

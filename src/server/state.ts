@@ -32,6 +32,7 @@ export class RequestState implements RequestContext {
   body: Validated | undefined;
   query: Validated | undefined;
   params: Validated | undefined;
+  headers: Validated | undefined;
   /** What `validateOpenApi` found: `null` for a request that its document does not describe. */
   operation: Operation | null | undefined;
 

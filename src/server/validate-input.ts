@@ -43,6 +43,7 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unkno
   const parts = [
     paramsCheck(binding, options),
     queryCheck(binding, options, settings),
+    headersCheck(binding, options),
     bodyCheck(binding, options),
   ].filter((part) => part !== undefined);
   if (options.schema !== undefined) warnOfUnseenForms(settings);
@@ -112,7 +113,27 @@ function queryCheck<R>(
   };
 }
 
-function textPart<R>(name: 'query' | 'params', options: InputOptions<R, unknown>, rules: TextRules) {
+function headersCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): PartCheck<R> | undefined {
+  const part = textPart('headers', options, { commas: true });
+  if (part === undefined) return undefined;
+  const { required = [] } = Object(options.headersSchema);
+  const declared = part.shape.branches.flatMap(({ names }) => [...names]);
+  // Every request has other headers too, which a strict schema would refuse, and which may hold credentials.
+  const names: string[] = [...new Set([...declared, ...(Array.isArray(required) ? required : [])])];
+  const isList = (name: string) =>
+    part.shape.property(name).allows('array') && !part.shape.property(name).allows('string');
+  const lists = new Set(declared.filter(isList));
+  return (request, state) => {
+    const { headers } = binding.req(request);
+    if (names.length === 0) return part.check({ ...headers }, state);
+    const sent = names.filter((name) => Object.hasOwn(headers, name.toLowerCase()));
+    const textOf = (name: string, value = headers[name.toLowerCase()]) =>
+      lists.has(name) ? `${value}`.replace(/\s*,\s*/g, ',') : value;
+    return part.check(Object.fromEntries(sent.map((name) => [name, textOf(name)])), state);
+  };
+}
+
+function textPart<R>(name: 'query' | 'params' | 'headers', options: InputOptions<R, unknown>, rules: TextRules) {
   const schema = options[`${name}Schema`];
   if (schema === undefined) return undefined;
   // The app's own instance is for the body alone.

@@ -55,6 +55,25 @@ onEveryFramework(({ serve, step, rejecter, circuitBreaker, validateInput, apiKey
     expect(tally(breaker)).toEqual([2, 1]);
   });
 
+  test('a request can be skipped, or have a time limit of its own', async () => {
+    const breaker = new CircuitBreaker({ failureThreshold: 1 });
+    const guard = circuitBreaker(breaker, {
+      skip: { paths: ['/health'] },
+      timeoutMs: ({ headers }) => Number(headers.limit),
+    });
+    const app = await serve([guard], () => sleep(40));
+    const statuses = [];
+    for (const [path, limit] of [
+      ['/', 9999],
+      ['/', 'x'],
+      ['/', 5],
+      ['/', 9999],
+      ['/health', 5],
+    ])
+      statuses.push((await app.get(path, { limit })).status);
+    expect(statuses).toEqual([200, 500, 504, 503, 200]);
+  });
+
   test('isFailure chooses the statuses that count', async () => {
     const breaker = new CircuitBreaker();
     const app = await serve([circuitBreaker(breaker, { isFailure: (status) => status === 429 })], byPath);

@@ -9,13 +9,14 @@ import {
 } from '../../resilience/breaker/fallback.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
 import type { Binding } from '../binding.js';
+import { compileSkip, SKIP_RULE, type Skip } from '../skip.js';
 import { observerOf } from '../state.js';
 import { GuardedCall, type GuardSettings } from './guarded-call.js';
 
 /** What a route's fallback is given. With `'error'` among its reasons, that is whatever was thrown. */
 export type RouteError<On extends FallbackReason> = On extends 'open' ? GatepackError : FallbackError<On>;
 
-export interface GuardOptions<Handler, On extends FallbackReason = FallbackReason> {
+export interface GuardOptions<Handler, On extends FallbackReason = FallbackReason, R = never> {
   /** Answers in the cases that `fallbackOn` names. The error's status and headers are set, and it may change them. */
   fallback?: Handler | undefined;
   /**
@@ -27,42 +28,51 @@ export interface GuardOptions<Handler, On extends FallbackReason = FallbackReaso
   /**
    * How long the rest of the route has to begin its answer before the caller gets a 504.
    * @default 30_000
+   * @example timeoutMs: (req) => (req.path === '/export' ? 60_000 : 5000)
    */
-  timeoutMs?: number | undefined;
+  timeoutMs?: number | ((request: R) => number) | undefined;
+  /** Requests that this guard leaves alone, even while the circuit is open. */
+  skip?: Skip<R> | undefined;
   /** @default (status) => status >= 500 */
   isFailure?: ((status: number) => boolean) | undefined;
 }
 
 export type BreakerSource<R> = CircuitBreaker | ((request: R) => CircuitBreaker);
 
+const TIMEOUT_RULE = required(is.timeout);
 const REQUIRED_BREAKER_RULE = required(BREAKER_RULE);
 
-/** Makes the step that admits a request, and watches it from then on, or else returns the refusal. */
+/** Makes the step that admits a request, and watches it from then on, or else returns the refusal. It gives nothing for a skip. */
 export function routeGuard<R>(
   binding: Binding<R>,
   source: BreakerSource<R>,
-  options: GuardOptions<unknown>,
-): (request: R) => GuardedCall | GatepackError {
+  options: GuardOptions<unknown, FallbackReason, R>,
+): (request: R) => GuardedCall | GatepackError | undefined {
   checkValue('circuitBreaker', 'the first argument', source, required(is.either(BREAKER_RULE, is.function)));
   checkOptions('circuitBreaker', options, {
     fallback: is.function,
     fallbackOn: FALLBACK_ON_RULE,
-    timeoutMs: is.timeout,
+    timeoutMs: is.either(is.timeout, is.function),
+    skip: SKIP_RULE,
     isFailure: is.function,
   });
+  const { timeoutMs = 30_000 } = options;
+  const skips = compileSkip('circuitBreaker', binding, options.skip);
   const settings = {
-    timeoutMs: options.timeoutMs ?? 30_000,
     isFailure: options.isFailure ?? ((status) => status >= 500),
     fallbackOn: fallbackReasons('circuitBreaker', options),
     nested: new WeakSet(),
   } satisfies GuardSettings;
 
   return (request) => {
+    if (skips?.(request)) return undefined;
     const req = binding.req(request);
     const res = binding.res(request);
     if (res.writableEnded) return new ClientGoneError();
     const breaker = typeof source === 'function' ? source(request) : source;
     if (breaker !== source) checkValue('circuitBreaker', "the function's result", breaker, REQUIRED_BREAKER_RULE);
+    const limitMs = typeof timeoutMs === 'number' ? timeoutMs : timeoutMs(request);
+    if (limitMs !== timeoutMs) checkValue('circuitBreaker', 'the result of timeoutMs', limitMs, TIMEOUT_RULE);
     const circuit = breaker.circuit;
     const { phase } = circuit;
     const ticket =
@@ -70,7 +80,7 @@ export function routeGuard<R>(
         ? { phase, startedAt: undefined }
         : circuit.admit(true);
     if (ticket === undefined) return circuit.refusal();
-    return new GuardedCall(observerOf(req, res), circuit, ticket, settings);
+    return new GuardedCall(observerOf(req, res), circuit, ticket, settings, limitMs);
   };
 }
 

@@ -14,7 +14,6 @@ import { type RequestState, stateOf } from '../state.js';
 import { answerInPlace, type RouteFallback } from './in-place.js';
 
 export interface GuardSettings {
-  readonly timeoutMs: number;
   readonly isFailure: (status: number) => boolean;
   readonly fallbackOn: readonly FallbackReason[];
   /** Circuits that the handler calls through as well. The route leaves their probes to it, or none would get out. */
@@ -39,8 +38,7 @@ export class GuardedCall implements Subscriber {
   #timer: NodeJS.Timeout | undefined;
   #ticket: Ticket | undefined;
 
-  constructor(observer: Observer, circuit: Circuit, ticket: Ticket, settings: GuardSettings) {
-    const { timeoutMs } = settings;
+  constructor(observer: Observer, circuit: Circuit, ticket: Ticket, settings: GuardSettings, timeoutMs: number) {
     this.observer = observer;
     this.#state = stateOf(observer.req);
     this.#circuit = circuit;
@@ -51,7 +49,7 @@ export class GuardedCall implements Subscriber {
       this.#settle('ignore');
       return;
     }
-    this.#timer = startTimer(timeoutMs, () => this.#timeOut())?.unref();
+    this.#timer = startTimer(timeoutMs, () => this.#timeOut(timeoutMs))?.unref();
     if (timeoutMs !== Infinity)
       this.#state.deadline = Math.min(this.#state.deadline ?? Infinity, Date.now() + timeoutMs);
     observer.subscribe(this);
@@ -124,13 +122,13 @@ export class GuardedCall implements Subscriber {
     }
   }
 
-  #timeOut(): void {
+  #timeOut(timeoutMs: number): void {
     const { observer, fallback } = this;
     this.#settle(observer.isUploading ? 'ignore' : this.#stoppedBy('deadline'));
     // Another guard's fallback is answering already.
     if (isTakenOver(observer.res)) return;
     this.timedOut = true;
-    const error = new TimeoutError('The route', this.#settings.timeoutMs);
+    const error = new TimeoutError('The route', timeoutMs);
     const late = observer.timeOut(this);
     this.beforeTimeout?.(late.to);
     if (fallback !== undefined && this.#settings.fallbackOn.includes('timeout')) {

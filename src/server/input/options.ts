@@ -86,6 +86,8 @@ export interface InputOptions<R, Handler> extends LimitOptions<R, Handler> {
   querySchema?: Schema | undefined;
   /** A schema for the route parameters. Read the result with `getParams`. */
   paramsSchema?: Schema | undefined;
+  /** A schema for the headers that it names, in any letter case. Read the result with `getHeaders`. */
+  headersSchema?: Schema | undefined;
   /** Replaces `JSON.parse`. The text has passed every JSON check but the one on numbers. */
   parse?: ((text: string) => unknown) | undefined;
   /** Options for ajv, such as `formats` and `keywords`; or your own instance, which then compiles `schema`. */
@@ -136,6 +138,7 @@ export const INPUT_RULES: Rules<InputOptions<unknown, unknown>> = {
   schema: SCHEMA_RULE,
   querySchema: SCHEMA_RULE,
   paramsSchema: SCHEMA_RULE,
+  headersSchema: SCHEMA_RULE,
   parse: is.function,
   ajv: is.object,
 };

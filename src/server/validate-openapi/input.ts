@@ -81,6 +81,7 @@ export function inputCheck<R>(
     state.operation = found;
     state.params = checkedByDocument('params', found.params);
     state.query = checkedByDocument('query', found.query);
+    state.headers = checkedByDocument('headers', found.headers);
     return faults;
   }
 
