@@ -10,7 +10,7 @@ const source = (path: string) => fileURLToPath(new URL(`src/${path}`, import.met
  */
 const ALONE = [
   'test/{examples,package}/**/*.test.ts',
-  'test/client/{calls,like-fetch,transports,streams,layers,sdks}.test.ts',
+  'test/client/{cache,calls,retry,values,transports,streams,layers,sdks}.test.ts',
   'test/hosts/cloud-functions.test.ts',
   'test/stores/sqlite.test.ts',
   'test/telemetry/opentelemetry.test.ts',

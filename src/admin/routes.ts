@@ -10,6 +10,7 @@ import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { type BreakerRegistry, REGISTRY_RULE } from '../resilience/breaker/registry.js';
 import { storesInUse } from '../resilience/usage/in-use.js';
 import { USAGE_STORE_RULE, type UsageStore } from '../resilience/usage/store.js';
+import { withAbout } from '../server/about.js';
 import { apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
@@ -98,7 +99,7 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
     };
   }
 
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const route = pathUnder(binding, request, path ?? (binding.mountPath(request) || '/admin'));
     if (route === undefined) return undefined;
     const { method: sent = '', headers } = binding.req(request);
@@ -119,4 +120,5 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
       (refusal) => refusal ?? andThen(authorize(request), (denial) => denial ?? act()),
     );
   };
+  return withAbout(gate, { name: 'adminRoutes', serves: { path, atTop: '/admin', routes: [] } });
 }

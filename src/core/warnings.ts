@@ -15,6 +15,12 @@ const CODES = [
   'pool_wrapped',
   'redis_evicts',
   'cost_unreserved',
+  'guard_above_auth',
+  'idempotency_by_address',
+  'idempotency_below_quota',
+  'preflight_refused',
+  'made_per_request',
+  'memory_in_cluster',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

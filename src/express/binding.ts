@@ -4,6 +4,7 @@ import type { ApiKey } from '../auth/keys/record.js';
 import type { MaybePromise } from '../core/async.js';
 import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
+import { wrapping } from '../server/about.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
 import { endWithProblem } from '../server/http/error-answer.js';
@@ -80,25 +81,25 @@ export function toMiddleware(
     else refuse(req as Request, res as Response, verdict).catch(passError(next));
   }
 
-  return function gatepack(req, res, next) {
+  return wrapping<Middleware>(gate, function gatepack(req, res, next) {
     reshape(req, res);
     // Express sets this, and a mock request lacks it.
     (req as Request).res ??= res as Response;
     const verdict = refuseIfEnded(req, res) ?? gate(req as Request, next);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next);
     verdict.then((settled) => follow(refuseIfInterrupted(req, settled), req, res, next), passError(next));
-  };
+  });
 }
 
 /** For a gate that must know when the handler is over, which on Express includes its passing on an error. */
 export function toFollowingMiddleware(gate: Gate<Request>, onReject?: RejectHandler): Middleware {
   const middleware = toMiddleware(gate, onReject);
-  return function gatepack(req, res, next) {
+  return wrapping<Middleware>(gate, function gatepack(req, res, next) {
     middleware(req, res, (error) => {
       if (stateOf(req).observer?.followsHandler) watchErrors(req as Request);
       next(error);
     });
-  };
+  });
 }
 
 // Express takes `next(undefined)` and `next('route')` as permission to go on.

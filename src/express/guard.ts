@@ -1,6 +1,7 @@
 import type { Request, Response } from 'express';
 import { GatepackError } from '../core/errors.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
+import { wrapping } from '../server/about.js';
 import {
   type BreakerSource,
   fallbackWhenOpen,
@@ -31,7 +32,7 @@ export function guardMiddleware(
     if (fallback && fallbackOn) coverFailures(req, next, admission, fallback);
     return undefined;
   };
-  return toMiddleware(gate, fallbackWhenOpen(options), 'fallback');
+  return toMiddleware(wrapping(admit, gate), fallbackWhenOpen(options), 'fallback');
 }
 
 /**

@@ -3,9 +3,9 @@ import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
 import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
+import { withAbout } from '../server/about.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
-import { withAuthGate } from '../server/auth/auth-gates.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
@@ -71,7 +71,7 @@ export const {
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
 export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return withAuthGate(apiKeyGate<Request>(binding, store, options), (gate) => toMiddleware(gate, options.onReject));
+  return toMiddleware(apiKeyGate<Request>(binding, store, options), options.onReject);
 }
 
 /**
@@ -79,7 +79,7 @@ export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): M
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
 export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return withAuthGate(jwtGate<Request>(binding, options), (gate) => toMiddleware(gate, options.onReject));
+  return toMiddleware(jwtGate<Request>(binding, options), options.onReject);
 }
 
 /**
@@ -182,10 +182,10 @@ export function loadShed(options: LoadShedOptions = {}): Middleware {
  */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
-  return function gatepackContext(req, res, next) {
+  return withAbout<Middleware>(function gatepackContext(req, res, next) {
     reshape(req, res);
     run(req, res, next);
-  };
+  }, {});
 }
 
 /**

@@ -1,12 +1,12 @@
 import type { Request, RequestHandler, Response } from 'express';
-import { authGateOf } from '../server/auth/auth-gates.js';
+import { aboutOf } from '../server/about.js';
+import { asRefusal, type SchemeCheck } from '../server/auth/alternatives.js';
 import type { Gate, Verdict } from '../server/binding.js';
 import { ANSWERED } from '../server/http/refusal.js';
 import { observerOf } from '../server/state.js';
-import { asRefusal, type SchemeCheck } from '../server/validate-openapi/security.js';
 
 export function toSchemeCheck(middleware: RequestHandler): SchemeCheck<Request> {
-  const own = authGateOf<Request>(middleware);
+  const own = aboutOf(middleware)?.auth?.gate as Gate<Request> | undefined;
   return { gate: own ?? asGate(middleware), isForeign: own === undefined };
 }
 

@@ -5,6 +5,7 @@ import type { Tenant } from '../core/context.js';
 import type { GatepackError } from '../core/errors.js';
 import { PROBLEM_TYPE } from '../core/problem.js';
 import { report } from '../core/report.js';
+import { wrapping } from '../server/about.js';
 import type { Binding, Gate, Reply, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp, sentNothing } from '../server/http/app-answer.js';
 import { problemText } from '../server/http/error-answer.js';
@@ -12,6 +13,7 @@ import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http
 import { depthOf } from '../server/http/target.js';
 import { hooksOf, ignoreAbandonedUpload } from './context.js';
 import { mountPrefix } from './mount.js';
+import { routerMounts } from './own-routes.js';
 import { routerPrefix } from './router.js';
 
 declare module 'koa' {
@@ -33,7 +35,7 @@ export const binding: Binding<Context> = {
   req: (ctx) => ctx.req,
   res: (ctx) => ctx.res,
   path: (ctx) => mountPrefix(ctx) + ctx.path,
-  mountPath: mountPrefix,
+  mountPath: (ctx) => mountPrefix(ctx) + (routerMounts.get(ctx) ?? ''),
   mountDepth: (ctx) => depthOf(mountPrefix(ctx) + routerPrefix(ctx)),
   mountHasParameters: (ctx) => /[:*(]/.test(routerPrefix(ctx)),
   route: ({ _matchedRoute: route }) => route && `${route}`,
@@ -81,19 +83,20 @@ function restore(ctx: Context, { status, headers = {}, body }: NonNullable<Reply
 }
 
 export function toMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
-  return function gatepack(ctx, next) {
+  return wrapping<Middleware>(gate, function gatepack(ctx, next) {
     const verdict = refuseIfEnded(ctx.req, ctx.res) ?? gate(ctx as Context);
     if (!(verdict instanceof Promise)) return follow(verdict, ctx as Context, next, onReject);
     return verdict.then((settled) => follow(refuseIfInterrupted(ctx.req, settled), ctx as Context, next, onReject));
-  };
+  });
 }
 
 /** For a gate that reads the body. */
 export function toBodyMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
-  return toMiddleware((ctx) => {
+  const reading: Gate<Context> = (ctx) => {
     ignoreAbandonedUpload(ctx);
     return gate(ctx);
-  }, onReject);
+  };
+  return toMiddleware(wrapping(gate, reading), onReject);
 }
 
 function follow(verdict: Verdict, ctx: Context, next: Next, onReject?: RejectHandler): Promise<void> {

@@ -1,6 +1,7 @@
 import type { ServerResponse } from 'node:http';
 import type { Context, Next } from 'koa';
 import { toGatepackError } from '../core/problem.js';
+import { wrapping } from '../server/about.js';
 import type { Gate } from '../server/binding.js';
 import { applyHead } from '../server/http/write-arguments.js';
 import type { Observer } from '../server/observer/observer.js';
@@ -13,14 +14,14 @@ import { hooksOf } from './context.js';
 /** For a gate that must know what came of the handler. A Koa handler leaves its answer on the context, and writes nothing. */
 export function toFollowingMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
   const admit = toMiddleware(gate, onReject);
-  return function gatepack(ctx, next) {
+  return wrapping<Middleware>(gate, function gatepack(ctx, next) {
     const keptBefore = stateOf(ctx.req).observer?.keepsAnswer;
     return admit(ctx, () => {
       const { observer } = stateOf(ctx.req);
       if (!observer?.followsHandler) return next();
       return follow(ctx as Context, next, observer, observer.keepsAnswer && !keptBefore);
     });
-  };
+  });
 }
 
 /** `takesDraft` is set at the place from which a replay will start, since the middlewares above it will run again. */

@@ -3,6 +3,7 @@ import type { Context, Next } from 'koa';
 import { GatepackError } from '../core/errors.js';
 import { toGatepackError } from '../core/problem.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
+import { wrapping } from '../server/about.js';
 import {
   type BreakerSource,
   fallbackWhenOpen,
@@ -25,7 +26,7 @@ export function guardMiddleware(
   const admit = routeGuard(binding, breaker, options);
   const whenOpen = fallbackWhenOpen(options);
   const fallback = options.fallbackOn && options.fallback;
-  return function gatepackGuard(context, next) {
+  return wrapping<Middleware>(admit, function gatepackGuard(context, next) {
     const ctx = context as Context;
     const call = refuseIfEnded(ctx.req, ctx.res) ?? admit(ctx);
     if (call === undefined) return next();
@@ -36,7 +37,7 @@ export function guardMiddleware(
         failed: (cause) => reportEscaped(binding, ctx, cause),
       };
     return runGuarded(ctx, next, call, fallback);
-  };
+  });
 }
 
 /** Runs the rest of the route, and lets the middlewares above go on as soon as it ends or times out. */

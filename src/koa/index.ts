@@ -3,9 +3,9 @@ import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
 import type { OpenApi } from '../openapi/api.js';
 import type { FallbackReason } from '../resilience/breaker/fallback.js';
+import { withAbout } from '../server/about.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
-import { withAuthGate } from '../server/auth/auth-gates.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
@@ -29,6 +29,7 @@ import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
 import { toFollowingMiddleware } from './follow.js';
 import { type Fallback, guardMiddleware } from './guard.js';
+import { servingInRouters } from './own-routes.js';
 import { warningOfCaseTrap } from './router.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
@@ -71,9 +72,7 @@ export const {
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
 export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return withAuthGate(apiKeyGate(binding, store, options), (gate) =>
-    toMiddleware(warningOfCaseTrap('apiKeyAuth', gate), options.onReject),
-  );
+  return toMiddleware(warningOfCaseTrap(apiKeyGate(binding, store, options)), options.onReject);
 }
 
 /**
@@ -81,9 +80,7 @@ export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): M
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
 export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return withAuthGate(jwtGate(binding, options), (gate) =>
-    toMiddleware(warningOfCaseTrap('jwtAuth', gate), options.onReject),
-  );
+  return toMiddleware(warningOfCaseTrap(jwtGate(binding, options)), options.onReject);
 }
 
 /**
@@ -124,7 +121,7 @@ export function validateInput(options: ValidateInputOptions = {}): Middleware {
  */
 export function validateOpenApi(api: OpenApi, options: ValidateOpenApiOptions = {}): Middleware {
   const gate = openApiGate<Context, AuthMiddleware>(binding, api, options, toSchemeCheck);
-  return toBodyMiddleware(warningOfCaseTrap('validateOpenApi', gate), options.onReject);
+  return toBodyMiddleware(warningOfCaseTrap(gate), options.onReject);
 }
 
 /**
@@ -190,7 +187,7 @@ export function loadShed(options: LoadShedOptions = {}): Middleware {
  */
 export function requestContext(options: RequestContextOptions = {}): Middleware {
   const run = contextRunner(options);
-  return (ctx, next) => run(ctx.req, ctx.res, next);
+  return withAbout<Middleware>((ctx, next) => run(ctx.req, ctx.res, next), {});
 }
 
 /**
@@ -198,7 +195,7 @@ export function requestContext(options: RequestContextOptions = {}): Middleware 
  * @example app.use(keyRoutes({ store }));
  */
 export function keyRoutes(options: KeyRoutesOptions): Middleware {
-  return toBodyMiddleware(keyRoutesGate<Context>(binding, options), options.onReject);
+  return servingInRouters(toBodyMiddleware(keyRoutesGate<Context>(binding, options), options.onReject));
 }
 
 /**
@@ -206,7 +203,7 @@ export function keyRoutes(options: KeyRoutesOptions): Middleware {
  * @example app.use(adminRoutes({ registry, store })); // before app.use(apiKeyAuth(store))
  */
 export function adminRoutes(options: AdminRoutesOptions): Middleware {
-  return toMiddleware(adminGate<Context>(binding, options));
+  return servingInRouters(toMiddleware(adminGate<Context>(binding, options)));
 }
 
 /**
@@ -216,7 +213,7 @@ export function adminRoutes(options: AdminRoutesOptions): Middleware {
 export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Middleware {
   const translate = errorTranslator(binding, options);
   const { onError } = options;
-  return async function gatepackProblems(ctx, next) {
+  return withAbout<Middleware>(async function gatepackProblems(ctx, next) {
     if (onError) observerOf(ctx.req, ctx.res).subscribe(new EscapedErrors((error) => onError(error, ctx as Context)));
     try {
       await next();
@@ -228,5 +225,5 @@ export function problemHandler(options: ProblemHandlerOptions<Context> = {}): Mi
         setProblem(ctx as Context, error);
       }
     }
-  };
+  }, {});
 }

@@ -1,6 +1,7 @@
 import type { Context } from 'koa';
 import { quote } from '../core/text.js';
 import { warn } from '../core/warnings.js';
+import { aboutOf, wrapping } from '../server/about.js';
 import type { Gate } from '../server/binding.js';
 
 /** A route of @koa/router or, if it has no methods, a middleware from its `use()`. */
@@ -46,14 +47,15 @@ export function caseTrap(name: string, layer: Layer): string {
 }
 
 /** Makes a gate warn, when it first runs in a place where a caller can skip it. */
-export function warningOfCaseTrap(name: string, gate: Gate<Context>): Gate<Context> {
+export function warningOfCaseTrap(gate: Gate<Context>): Gate<Context> {
   const seen = new Set<unknown>([undefined]);
-  return (ctx) => {
+  const name = `${aboutOf(gate)?.name}`;
+  return wrapping<Gate<Context>>(gate, (ctx) => {
     if (!seen.has(ctx.routerPath)) {
       seen.add(ctx.routerPath);
       const layer = currentLayer(ctx);
       if (layer !== undefined && isSkippedByCase(layer)) warn('auth_skipped_by_case', caseTrap(name, layer));
     }
     return gate(ctx);
-  };
+  });
 }

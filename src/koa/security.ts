@@ -1,13 +1,13 @@
 import type { Context, Next } from 'koa';
-import { authGateOf } from '../server/auth/auth-gates.js';
+import { aboutOf } from '../server/about.js';
+import { asRefusal, type SchemeCheck } from '../server/auth/alternatives.js';
 import type { Gate, Verdict } from '../server/binding.js';
 import { ANSWERED } from '../server/http/refusal.js';
-import { asRefusal, type SchemeCheck } from '../server/validate-openapi/security.js';
 
 export type AuthMiddleware = (ctx: Context, next: Next) => unknown;
 
 export function toSchemeCheck(middleware: AuthMiddleware): SchemeCheck<Context> {
-  const own = authGateOf<Context>(middleware);
+  const own = aboutOf(middleware)?.auth?.gate as Gate<Context> | undefined;
   return { gate: own ?? asGate(middleware), isForeign: own === undefined };
 }
 

@@ -50,6 +50,13 @@ export class OperationSpec {
     this.#dialect = dialect;
   }
 
+  /** An operation is open on purpose if its own list says so, or one of its alternatives is `{}`. */
+  describeSecurity(isChecked: boolean): 'secured' | 'declared open' | 'open' {
+    const { security } = this;
+    if (security.length === 0) return Array.isArray(this.#place.fields.security) ? 'declared open' : 'open';
+    return security.some((requirement) => requirement.length === 0) ? 'declared open' : isChecked ? 'secured' : 'open';
+  }
+
   get request(): RequestRules {
     if (this.#request === undefined) {
       const body = this.#place.at('requestBody').resolved();

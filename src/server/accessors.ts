@@ -115,6 +115,7 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       const tenant = createTenant(init);
       Object.assign(state(request), { tenant, claims: undefined, apiKey: undefined });
       binding.setCaller(request, tenant, undefined);
+      state(request).observer?.identify('setTenant');
       return tenant;
     },
     getClaims: (request) => state(request).claims,

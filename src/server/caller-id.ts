@@ -4,22 +4,32 @@ import { checkValue, is } from '../core/options.js';
 import { warn } from '../core/warnings.js';
 import { callerFor, ID_RULE } from '../resilience/caller.js';
 import type { Binding, BlindTrust } from './binding.js';
-import { stateOf } from './state.js';
+import { orderWatcher } from './misuse.js';
+import { observerOf, stateOf } from './state.js';
 
 /** Whose requests count together. One with no tenant, or for which the function has no id, counts by its address. */
 export type By<R> = 'company' | 'key' | ((request: R) => string | number | null | undefined);
 
 export const BY_RULE = is.either(is.oneOf('company', 'key'), is.function);
 
-export function callerIdReader<R>(owner: string, binding: Binding<R>, by: By<R> = 'company'): (request: R) => string {
+/** With `needsTenant`, a request that is counted by address and then gains a tenant is warned of. */
+export function callerIdReader<R>(
+  owner: string,
+  binding: Binding<R>,
+  by: By<R> = 'company',
+  needsTenant = false,
+): (request: R) => string {
   const byAddress = (request: R) => {
     warnOfBlindTrust(owner, binding.blindTrust(request));
     return `ip:${networkOf(binding.ip(request) ?? '')}`;
   };
   if (typeof by !== 'function') {
+    const watcher = needsTenant ? orderWatcher(owner) : undefined;
     return (request) => {
       const { tenant } = stateOf(binding.req(request));
-      return tenant === undefined ? byAddress(request) : idOf(tenant, by);
+      if (tenant !== undefined) return idOf(tenant, by);
+      if (watcher !== undefined) observerOf(binding.req(request), binding.res(request)).subscribe(watcher);
+      return byAddress(request);
     };
   }
   return (request) => {

@@ -6,8 +6,10 @@ import {
   type ConcurrencyLimiterOptions,
   type Release,
 } from '../resilience/limits/concurrency-limiter.js';
+import { withAbout } from './about.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
+import { watchForRemaking } from './misuse.js';
 import { observerOf } from './state.js';
 
 export interface ConcurrencyOptions<R, Handler> extends ConcurrencyLimiterOptions, Rejecting<Handler> {
@@ -22,9 +24,10 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
   checkOptions('concurrencyLimit', options, { ...CONCURRENCY_RULES, by: BY_RULE, onReject: is.function });
   const { by, onReject: _, ...limits } = options;
   const limiter = new ConcurrencyLimiter(limits);
-  const callerOf = callerIdReader('concurrencyLimit', binding, by);
+  const needsTenant = typeof by === 'string' || (by === undefined && limits.maxPerTenant !== undefined);
+  const callerOf = callerIdReader('concurrencyLimit', binding, by, needsTenant);
 
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const observer = observerOf(binding.req(request), binding.res(request));
     // A request that waited for a second slot while it held one could wait for itself.
     if (observer.has(limiter)) return undefined;
@@ -36,4 +39,8 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
       .acquire(caller, observer.signal)
       .then(hold, (reason) => (reason instanceof LimitError ? reason : new ClientGoneError()));
   };
+  return withAbout(watchForRemaking('concurrencyLimit', binding, options, callerOf, gate), {
+    name: 'concurrencyLimit',
+    needsTenant,
+  });
 }

@@ -13,6 +13,7 @@ import type { Tenant } from '../core/context.js';
 import { ForbiddenError, GatepackError, retryHeaders } from '../core/errors.js';
 import { checkOptions, is } from '../core/options.js';
 import { report } from '../core/report.js';
+import { withAbout } from './about.js';
 import { permissionRefusal } from './auth/authorize.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { pathUnder, queryOf, sendJson, wrongMethod } from './http/routing.js';
@@ -61,6 +62,8 @@ const ROUTES: readonly [RegExp, Map<string, Action>][] = [
   [/^\/([^/]+)\/rotate$/, new Map<string, Action>([['POST', (keys, { id, body }) => keys.rotate(id, body as object)]])],
 ];
 
+const PATHS = ['', '/:id', '/:id/rotate'];
+
 export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<unknown>): Gate<R> {
   const rules = {
     store: KEY_STORE_RULE,
@@ -72,7 +75,7 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
   checkOptions('keyRoutes', options, rules);
   const { store, path, permission = 'keys:manage' } = options;
   const serve = keyServer(binding, store);
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const route = pathUnder(binding, request, path ?? (binding.mountPath(request) || '/keys'));
     if (route === undefined || !isKeyRoute(route) || binding.req(request).method === 'OPTIONS') return undefined;
     const state = stateOf(binding.req(request));
@@ -82,6 +85,15 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
       permissionRefusal(state, [permission]) ?? serve(request, route, new TenantKeys(store, tenant, authority, options))
     );
   };
+  const routes = ROUTES.flatMap(([, actions], index) =>
+    [...actions.keys()].map((method) => ({ method, path: PATHS[index] as string })),
+  );
+  return withAbout(gate, {
+    name: 'keyRoutes',
+    refusesStrangers: true,
+    needsTenant: true,
+    serves: { path, atTop: '/keys', routes },
+  });
 }
 
 export function isKeyRoute(route: string): boolean {

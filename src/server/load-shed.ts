@@ -5,8 +5,10 @@ import { type Deadline, Deadlines } from '../core/deadlines.js';
 import { ClientGoneError, LimitError } from '../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../core/options.js';
 import { type Admission, Shedder } from '../resilience/shedding/shedder.js';
+import { withAbout } from './about.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
+import { orderWatcher, watchForRemaking } from './misuse.js';
 import type { Observer } from './observer/observer.js';
 import type { Ending, Subscriber } from './observer/phases.js';
 import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
@@ -57,6 +59,8 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const shedder = new Shedder(name, maxWaitMs);
   const callerOf = callerIdReader('loadShed', binding, options.by);
   const skips = compileSkip('loadShed', binding, options.skip);
+  const needsTenant = typeof options.by === 'string';
+  const watcher = needsTenant ? orderWatcher('loadShed') : undefined;
   const uploads = new Deadlines(UPLOAD_MS);
   const hold = (observer: Observer, admission: Admission) =>
     void observer.subscribe(new Running(shedder, admission, observer.req, uploads));
@@ -77,15 +81,21 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     });
   }
 
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const observer = observerOf(binding.req(request), binding.res(request));
     // A request that waited for a second place while it held one could wait for itself.
     if (observer.has(shedder) || skips?.(request)) return undefined;
     // Nothing would tell us when to give its place back.
     if (observer.res.headersSent) return undefined;
+    if (watcher !== undefined && stateOf(observer.req).tenant === undefined) observer.subscribe(watcher);
     const admission = shedder.tryAdmit();
     return admission === undefined ? wait(request, observer) : hold(observer, admission);
   };
+  return withAbout(watchForRemaking('loadShed', binding, options, callerOf, gate), {
+    name: 'loadShed',
+    needsTenant,
+    skip: options.skip,
+  });
 }
 
 /** A request that holds a place. It gives that back when its answer begins, so an open stream holds none. */

@@ -9,6 +9,7 @@ import type { TextRules } from '../validation/coerce.js';
 import { compileSchema, isInstance } from '../validation/compile-schema.js';
 import { type Checked, isStandard, type SchemaCheck } from '../validation/schema.js';
 import { TextSchema } from '../validation/text-schema.js';
+import { withAbout } from './about.js';
 import type { Binding, Gate } from './binding.js';
 import { type BodyKind, BodyReader } from './input/body.js';
 import {
@@ -33,7 +34,8 @@ const OWNER = 'validateInput';
 /** A schema mounted for a whole router is not about these. */
 const METHODS_WITHOUT_BODY = new Set(['GET', 'HEAD', 'OPTIONS']);
 
-export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unknown>): Gate<R> {
+/** Without `readsBody`, only the other parts of a request are checked, and its body is left as it is. */
+export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unknown>, readsBody = true): Gate<R> {
   if (isStandard(options)) throw optionError(OWNER, 'give a schema as an option: { schema }.');
   checkOptions(OWNER, options, INPUT_RULES);
   if (options.verify !== undefined && options.streamContentTypes?.length)
@@ -44,16 +46,19 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unkno
     paramsCheck(binding, options),
     queryCheck(binding, options, settings),
     headersCheck(binding, options),
-    bodyCheck(binding, options),
+    readsBody ? bodyCheck(binding, options) : undefined,
   ].filter((part) => part !== undefined);
   if (options.schema !== undefined) warnOfUnseenForms(settings);
 
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     if (skip?.(request)) return undefined;
     const state = stateOf(binding.req(request));
     const checkSchemas = (body: BodyKind) => schemaVerdict(parts.map((check) => check(request, state, body)));
-    return catchRefusal(() => new BodyReader(binding, settings, request, state).run(checkSchemas));
+    return catchRefusal(() =>
+      readsBody ? new BodyReader(binding, settings, request, state).run(checkSchemas) : checkSchemas('opaque'),
+    );
   };
+  return withAbout(gate, { name: OWNER, roles: readsBody ? ['input'] : [], skip: options.skip });
 }
 
 function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): PartCheck<R> {

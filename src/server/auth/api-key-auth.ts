@@ -16,8 +16,10 @@ import {
   type AuthOptions,
   afterScheme,
   allChallenges,
+  asAuthGate,
   bearerToken,
   type Credential,
+  preflightWatcher,
   publishAuthResult,
   REPEATED,
   singleHeader,
@@ -94,13 +96,15 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
     return publishAuthResult('api_key', state);
   }
 
-  return (request) => {
+  const notePreflight = preflightWatcher('apiKeyAuth');
+  return asAuthGate('apiKeyAuth', options, (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
     if (state.tenant !== undefined || skips?.(request)) return undefined;
     const key = readKey(req);
     if (key === undefined) {
       state.challenge = allChallenges(state, challenge);
+      if (!optional) notePreflight(req);
       return optional
         ? undefined
         : publishAuthResult('api_key', state, new AuthError('api_key_missing', missing, state.challenge));
@@ -109,7 +113,7 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
       key === REPEATED ? 'api_key_multiple' : key === '' ? 'api_key_empty' : verifyKey(store, key, settings);
     if (verdict instanceof Promise) return verdict.then((found) => conclude(request, state, found));
     return conclude(request, state, verdict);
-  };
+  });
 }
 
 function keyReader(name: string, bearer: boolean, optional: boolean): (req: IncomingMessage) => Credential {

@@ -4,6 +4,7 @@ import { hasPermission } from '../../auth/permissions.js';
 import { ForbiddenError, SetupError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, isObject, optionError } from '../../core/options.js';
 import { quote } from '../../core/text.js';
+import { type About, withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import type { RequestState } from '../state.js';
 import { stateOf } from '../state.js';
@@ -19,6 +20,8 @@ export type TenantMatch<R> =
 /** For a request that no auth middleware has looked at. */
 const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
 
+const AUTHORIZING: About = { roles: ['authorization'], refusesStrangers: true, needsTenant: true };
+
 /** Lets in callers who hold all of the permissions or, with `needs: 'any'`, at least one. */
 export function permissionGate<R>(
   binding: Binding<R>,
@@ -29,7 +32,14 @@ export function permissionGate<R>(
   for (const permission of named)
     checkValue(owner, 'each argument', permission, { ...PERMISSION_RULE, required: true });
   if (named.length === 0) throw optionError(owner, 'name at least one permission.');
-  return (request) => permissionRefusal(stateOf(binding.req(request)), named, needs);
+  const gate: Gate<R> = (request) => permissionRefusal(stateOf(binding.req(request)), named, needs);
+  return withAbout(gate, { ...AUTHORIZING, name: owner });
+}
+
+/** Lets in every caller who has a tenant. */
+export function strangerGate<R>(binding: Binding<R>): Gate<R> {
+  const gate: Gate<R> = (request) => permissionRefusal(stateOf(binding.req(request)), []);
+  return withAbout(gate, { refusesStrangers: true });
 }
 
 export function permissionRefusal(
@@ -53,7 +63,7 @@ export function permissionRefusal(
 
 export function tenantGate<R>(binding: Binding<R>, match: TenantMatch<R>): Gate<R> {
   const wanted = typeof match === 'function' ? match : fromParams(binding, match);
-  return (request) => {
+  const gate: Gate<R> = (request) => {
     const { tenant, challenge = ANY_CHALLENGE } = stateOf(binding.req(request));
     if (tenant === undefined) return unauthenticated(challenge);
     for (const [field, id] of namedIds(wanted(request))) {
@@ -63,6 +73,7 @@ export function tenantGate<R>(binding: Binding<R>, match: TenantMatch<R>): Gate<
     }
     return undefined;
   };
+  return withAbout(gate, { ...AUTHORIZING, name: 'requireTenant' });
 }
 
 function namedIds(wanted: unknown): [Scope, unknown][] {

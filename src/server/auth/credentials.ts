@@ -3,7 +3,10 @@ import { AuthError, type GatepackError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
 import { is, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
-import type { Rejecting } from '../binding.js';
+import { warnOnce } from '../../core/warnings.js';
+import { withAbout } from '../about.js';
+import type { Gate, Rejecting } from '../binding.js';
+import { isPreflight } from '../http/target.js';
 import { SKIP_RULE, type Skip } from '../skip.js';
 import type { RequestState } from '../state.js';
 
@@ -91,5 +94,24 @@ export function publishAuthResult(
   if (events.hasSubscribers && !(state.tryingAlternatives && isMissing(error))) {
     events.publish({ type: 'auth', method, result: error?.code ?? 'ok', tenant: state.tenant });
   }
+  if (error === undefined) state.observer?.identify(method === 'jwt' ? 'jwtAuth' : 'apiKeyAuth');
   return error;
+}
+
+/** Gives an auth middleware's gate what the two have in common beyond their checks. */
+export function asAuthGate<R>(name: string, options: AuthOptions<R, unknown>, gate: Gate<R>): Gate<R> {
+  const { skip, optional, onReject } = options;
+  return withAbout(gate, { name, roles: ['auth'], refusesStrangers: !optional, skip, auth: { gate, onReject } });
+}
+
+/** Makes the step that warns when a request is refused for lack of credentials that it could not have had. */
+export function preflightWatcher(name: string): (req: IncomingMessage) => void {
+  const warn = warnOnce();
+  return (req) => {
+    if (!isPreflight(req)) return;
+    warn(
+      'preflight_refused',
+      `${name} has refused a CORS preflight, which never has credentials, so browsers cannot call this API. Mount your CORS middleware above it.`,
+    );
+  };
 }

@@ -18,8 +18,10 @@ import {
   type AuthOptions,
   afterScheme,
   allChallenges,
+  asAuthGate,
   bearerToken,
   type Credential,
+  preflightWatcher,
   publishAuthResult,
   REPEATED,
   singleHeader,
@@ -54,7 +56,8 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
   const readToken = tokenReader(header.toLowerCase(), cookie);
   const missing = `No token was sent. Put it in the ${header} header, after "Bearer "${cookie ? `, or in the cookie ${cookie}` : ''}.`;
 
-  return (request) => {
+  const notePreflight = preflightWatcher('jwtAuth');
+  return asAuthGate('jwtAuth', options, (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
     if (state.tenant !== undefined || skips?.(request)) return undefined;
@@ -62,6 +65,7 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
     const token = readToken(req);
     if (token === undefined) {
       state.challenge = allChallenges(state, BEARER_CHALLENGE);
+      if (!optional) notePreflight(req);
       return optional ? undefined : conclude(new AuthError('token_missing', missing, state.challenge));
     }
     if (token === REPEATED) return conclude(tokenError('token_multiple', 'More than one token was sent. Send one.'));
@@ -78,7 +82,7 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
         return conclude();
       });
     });
-  };
+  });
 }
 
 function tokenReader(header: string, cookie: string | undefined): (req: IncomingMessage) => Credential {

@@ -8,6 +8,7 @@ import {
   fallbackReasons,
 } from '../../resilience/breaker/fallback.js';
 import { BREAKER_RULE } from '../../resilience/breaker/registry.js';
+import { withAbout } from '../about.js';
 import type { Binding } from '../binding.js';
 import { compileSkip, SKIP_RULE, type Skip } from '../skip.js';
 import { observerOf } from '../state.js';
@@ -64,7 +65,7 @@ export function routeGuard<R>(
     nested: new WeakSet(),
   } satisfies GuardSettings;
 
-  return (request) => {
+  const admit = (request: R) => {
     if (skips?.(request)) return undefined;
     const req = binding.req(request);
     const res = binding.res(request);
@@ -82,6 +83,7 @@ export function routeGuard<R>(
     if (ticket === undefined) return circuit.refusal();
     return new GuardedCall(observerOf(req, res), circuit, ticket, settings, limitMs);
   };
+  return withAbout(admit, { name: 'circuitBreaker', skip: options.skip });
 }
 
 /** The fallback, if it is to answer while the circuit is open. */

@@ -1,4 +1,5 @@
 import type { OutgoingHttpHeaders } from 'node:http';
+import type { Tenant } from '../../core/context.js';
 import { CallbackError } from '../../core/errors.js';
 import { report } from '../../core/report.js';
 import type { Lease } from '../../resilience/idempotency/lease.js';
@@ -7,6 +8,8 @@ import type { Answer, Draft, Keeper, Result, Subscriber, Thrown } from '../obser
 import { stateOf } from '../state.js';
 import { encodeAnswer } from './answer.js';
 import type { UploadHash } from './upload.js';
+
+const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
 
 export class KeepRules implements Keeper {
   readonly maxBytes: number;
@@ -32,6 +35,7 @@ export class FirstRun implements Subscriber {
   readonly keeper: KeepRules;
   readonly #observer: Observer;
   readonly #lease: Lease;
+  readonly #tenant: Tenant | undefined;
   readonly #upload: UploadHash | undefined;
   readonly #earlierHeaders: OutgoingHttpHeaders;
 
@@ -40,6 +44,7 @@ export class FirstRun implements Subscriber {
     this.keeper = rules;
     this.#observer = observer;
     this.#lease = lease;
+    this.#tenant = stateOf(observer.req).tenant;
     this.#earlierHeaders = observer.res.getHeaders();
   }
 
@@ -50,12 +55,14 @@ export class FirstRun implements Subscriber {
 
   async #store(answer: Answer, draft: Draft | undefined): Promise<void> {
     const { hasSecret, hasTimedOut, req } = this.#observer;
-    const { requestId } = stateOf(req);
+    const { requestId, tenant } = stateOf(req);
+    // The key was taken before this tenant was known, so anybody could ask for its answer.
+    const isAnothers = tenant !== undefined && SCOPES.some((scope) => tenant[scope] !== this.#tenant?.[scope]);
     // Their own middlewares will set these again. The type belongs to the body, which a replay sets afresh.
     const isOwn = (name: string, value: unknown) =>
       name === 'content-type' || (value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`);
     return this.#lease.keep(
-      hasSecret
+      hasSecret || isAnothers
         ? ''
         : await encodeAnswer(answer, draft, isOwn, this.keeper.maxBytes, hasTimedOut, this.#upload?.digest),
     );

@@ -6,20 +6,35 @@ import { events } from '../../core/events.js';
 import { checkOptions } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { type FlushOptions, UnderWay } from '../../core/under-way.js';
+import { warnOnce } from '../../core/warnings.js';
 import { Lease } from '../../resilience/idempotency/lease.js';
 import { MemoryIdempotencyStore } from '../../resilience/idempotency/memory-store.js';
 import type { IdempotencyRecord } from '../../resilience/idempotency/store.js';
 import { STORE_PAUSE_MS, StoreGuard } from '../../resilience/store-guard.js';
+import { type About, withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { ANSWERED } from '../http/refusal.js';
 import { catchRefusal } from '../input/verdict.js';
+import { aboveAuth, warnOfWorkerMemory, watchForRemaking } from '../misuse.js';
+import type { Observer } from '../observer/observer.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { decodeAnswer, uploadOf } from './answer.js';
 import { FirstRun, KeepRules } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
 import { type Fingerprint, fingerprintOf, isSameRequest, ownerFor, parseKey } from './request.js';
+
+const BELOW_QUOTA = 'a caller whose quota is used up gets no replay';
+
+const ABOUT: About = {
+  name: 'idempotency',
+  roles: ['idempotency'],
+  needsTenant: true,
+  methods: ['POST', 'PATCH'],
+  notAfter: { quota: BELOW_QUOTA },
+  notBefore: { authorization: 'a replay skips that check', input: 'it cannot see the body' },
+};
 
 /** What an `idempotency` middleware can do besides replaying. */
 export interface IdempotencyControls {
@@ -44,6 +59,28 @@ export function idempotencyGate<R>(
   const callerOf = callerIdReader('idempotency', binding, options.by);
   const skips = compileSkip('idempotency', binding, options.skip);
 
+  const warn = warnOnce();
+  if (store instanceof MemoryIdempotencyStore)
+    warnOfWorkerMemory('idempotency', 'a retry that another worker takes runs again');
+
+  /** Says what is wrong with the place of a request that holds a key. It is known only once the rest of its route has run. */
+  function watchPlace(observer: Observer): void {
+    if (observer.hasReserved)
+      warn('idempotency_below_quota', `idempotency is mounted below quota, so ${BELOW_QUOTA}. Mount it above.`);
+    if (stateOf(observer.req).tenant !== undefined) return;
+    observer.subscribe({
+      identified: (auth) =>
+        warn('guard_above_auth', `${aboveAuth('idempotency', auth)} Until then it replays no tenant's answer.`),
+      concluded(result) {
+        if (result.of === 'nothing' || options.by !== undefined || stateOf(observer.req).tenant !== undefined) return;
+        warn(
+          'idempotency_by_address',
+          'idempotency has no tenant and no by, so it tells callers apart by address. A retry from another network runs again, and a neighbour can get the answer. Call setTenant above it, or give it by.',
+        );
+      },
+    });
+  }
+
   async function runOnce(request: R, key: string): Promise<Verdict> {
     const [req, res] = [binding.req(request), binding.res(request)];
     const state = stateOf(req);
@@ -66,6 +103,7 @@ export function idempotencyGate<R>(
     if (earlier instanceof IdempotencyError) return earlier;
     if (earlier !== undefined) return repeat(request, earlier, fingerprint);
     const observer = observerOf(req, res);
+    watchPlace(observer);
     observer.subscribe(new FirstRun(observer, lease, rules, fingerprint.upload));
     if (events.hasSubscribers) events.publish({ type: 'idempotency', result: 'first', tenant: state.tenant });
     return undefined;
@@ -119,5 +157,9 @@ export function idempotencyGate<R>(
     const key = parseKey(`${header}`);
     return typeof key === 'string' ? catchRefusal(() => runOnce(request, key)) : key;
   };
-  return { gate, flush: (flushOptions) => settings.underWay.wait(flushOptions) };
+  const watched = watchForRemaking('idempotency', binding, options, callerOf, gate);
+  return {
+    gate: withAbout(watched, { ...ABOUT, skip: options.skip }),
+    flush: (flushOptions) => settings.underWay.wait(flushOptions),
+  };
 }

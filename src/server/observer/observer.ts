@@ -134,6 +134,14 @@ export class Observer implements AnswersListener {
     this.#writes.push(write);
   }
 
+  get hasReserved(): boolean {
+    return this.#subscribers.some(({ reserves }) => reserves);
+  }
+
+  identify(auth: string): void {
+    for (const each of this.#subscribers) each.identified?.(auth);
+  }
+
   /** A gate has refused the request. */
   refuse(why: GatepackError): void {
     this.#cause ??= { by: 'pack', why };

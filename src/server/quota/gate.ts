@@ -13,10 +13,12 @@ import { MemoryUsageStore } from '../../resilience/usage/memory-store.js';
 import { Meter } from '../../resilience/usage/meter.js';
 import { Calendar } from '../../resilience/usage/period.js';
 import type { Counter } from '../../resilience/usage/store.js';
+import { type About, withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
 import { writeRateHeaders } from '../http/rate-headers.js';
+import { warnOfWorkerMemory, watchForRemaking } from '../misuse.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { QUOTA_RULES, type QuotaOptions, WHOLE_COST_RULE } from './options.js';
@@ -66,9 +68,10 @@ export function quotaGate<R>(
   const now = () => Math.floor(clock.now());
   const calendar = new Calendar(options.period, options.timeZone);
   const meter = new Meter(store, { policy, timeoutMs, now });
-  const callerOf = callerIdReader('quota', binding, options.by);
+  const callerOf = callerIdReader('quota', binding, options.by, true);
   const skips = compileSkip('quota', binding, options.skip);
   noteInUse(store);
+  if (store instanceof MemoryUsageStore) warnOfWorkerMemory('quota', 'each worker allows the whole limit');
 
   /** Finds the caller's limit, and its counter for the current period. */
   function withPlan<T>(
@@ -131,17 +134,25 @@ export function quotaGate<R>(
     });
   }
 
+  const gate: Gate<R> = (request) => {
+    const observer = observerOf(binding.req(request), binding.res(request));
+    if (observer.has(rules)) return undefined;
+    if (skips?.(request)) return void observer.subscribe(new SkippedCost(name));
+    return withPlan(
+      request,
+      (counter, allowed) => reserve(request, counter, allowed),
+      (error) => error,
+    );
+  };
+  const about: About = {
+    name: 'quota',
+    roles: ['quota'],
+    needsTenant: typeof options.by !== 'function',
+    skip: options.skip,
+  };
+
   return {
-    gate(request) {
-      const observer = observerOf(binding.req(request), binding.res(request));
-      if (observer.has(rules)) return undefined;
-      if (skips?.(request)) return void observer.subscribe(new SkippedCost(name));
-      return withPlan(
-        request,
-        (counter, allowed) => reserve(request, counter, allowed),
-        (error) => error,
-      );
-    },
+    gate: withAbout(watchForRemaking('quota', binding, options, callerOf, gate), about),
     usage: async (request) =>
       withPlan(
         request,

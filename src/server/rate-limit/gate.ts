@@ -4,10 +4,12 @@ import { checkOptions, checkValue, optionError } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { MemoryRateLimitStore, type RateLimitQuota, type RateLimitStore } from '../../resilience/limits/rate-store.js';
 import { msToGain, TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
+import { withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
 import { type Standing, writeRateHeaders } from '../http/rate-headers.js';
+import { watchForRemaking } from '../misuse.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { RateCharge } from './charge.js';
@@ -37,7 +39,9 @@ export function rateGate<R>(
   } = options;
   if (charge !== undefined || blockMs !== undefined) requireFullStore(store, charge ? 'charge' : 'blockMs');
   const counter = new RateCounter(store, onStoreError, storeTimeoutMs);
-  const callerOf = callerIdReader('rateLimit', binding, options.by);
+  // A plain limit above auth is meant to count by address.
+  const needsTenant = typeof options.by === 'string';
+  const callerOf = callerIdReader('rateLimit', binding, options.by, needsTenant);
   const skips = compileSkip('rateLimit', binding, options.skip);
   const reporterFor =
     (request: R): ErrorListener =>
@@ -119,7 +123,8 @@ export function rateGate<R>(
     skips?.(request) || stateOf(binding.req(request)).observer?.has(counter)
       ? undefined
       : andThen(quotaFor(request), (quota) => (quota instanceof LimitError ? quota : quota && take(request, quota)));
-  return { gate, reset };
+  const about = { name: 'rateLimit', needsTenant, skip: options.skip };
+  return { gate: withAbout(watchForRemaking('rateLimit', binding, options, callerOf, gate), about), reset };
 }
 
 function requireFullStore(store: RateLimitStore, feature: string): void {

@@ -12,7 +12,7 @@ const checks = new WeakMap<object, SchemaCheck>();
  * it is run too, unless `isOwn` knows it for the one that has run already.
  */
 export function checkedByDocument(
-  part: 'body' | 'query' | 'params',
+  part: 'body' | 'query' | 'params' | 'headers',
   value: unknown,
   isOwn?: (schema: Schema) => boolean,
 ): Conformable {

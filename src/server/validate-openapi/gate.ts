@@ -3,15 +3,17 @@ import { PathError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import type { OpenApi } from '../../openapi/api.js';
 import type { OperationSpec } from '../../openapi/operation.js';
+import { type Described, withAbout } from '../about.js';
+import type { SchemeCheck } from '../auth/alternatives.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { unknownPath, wrongMethod } from '../http/routing.js';
-import { isMisleading } from '../http/target.js';
+import { depthOf, isMisleading } from '../http/target.js';
 import { catchRefusal } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
 import { inputCheck } from './input.js';
 import { OPENAPI_RULES, type OpenApiOptions } from './options.js';
-import { type SchemeCheck, Security } from './security.js';
+import { securityOf } from './security.js';
 import { checkOptionsRequest, unknownPathWatcher } from './undescribed.js';
 
 const OWNER = 'validateOpenApi';
@@ -32,7 +34,7 @@ export function openApiGate<R, Middleware>(
     basePath === undefined ? undefined : [basePath].flat(),
     middlewares !== false,
   );
-  const security = middlewares === false ? undefined : new Security(binding, api, middlewares, adapt);
+  const security = middlewares === false ? undefined : securityOf(binding, api, middlewares, adapt);
   const input = inputCheck(binding, options, api);
   const isSecured = security !== undefined && api.operations.some((operation) => operation.security.length > 0);
   const watchUnknown = isSecured && options.unknownPaths === undefined ? unknownPathWatcher(binding) : undefined;
@@ -65,5 +67,21 @@ export function openApiGate<R, Middleware>(
     return security && checkOptionsRequest(binding, request, security, others);
   }
 
-  return (request) => (skip?.(request) ? undefined : catchRefusal(() => checkRequest(request)));
+  function describes(method: string, path: string, mount: string): Described | undefined {
+    try {
+      const match = router.find(method, path, { depth: depthOf(mount), hasParameters: () => /[:*]/.test(mount) });
+      return Array.isArray(match) ? undefined : match.operation.describeSecurity(security !== undefined);
+    } catch {
+      // The path could be either of two operations.
+      return undefined;
+    }
+  }
+
+  const gate: Gate<R> = (request) => (skip?.(request) ? undefined : catchRefusal(() => checkRequest(request)));
+  return withAbout(gate, {
+    name: OWNER,
+    roles: isSecured ? ['auth', 'authorization', 'input'] : ['input'],
+    skip: options.skip,
+    describes,
+  });
 }

@@ -1,11 +1,11 @@
 import { quote } from '../../core/text.js';
 import { warnOnce } from '../../core/warnings.js';
 import type { OperationSpec } from '../../openapi/operation.js';
+import type { Alternatives } from '../auth/alternatives.js';
 import type { Binding, Verdict } from '../binding.js';
 import { isPreflight } from '../http/target.js';
 import type { Reviewer } from '../observer/phases.js';
 import { observerOf, stateOf } from '../state.js';
-import type { Security } from './security.js';
 
 const NO_BODY: Reviewer = { maxBytes: Infinity, dropsBody: true, wants: () => true, review: () => undefined };
 
@@ -16,7 +16,7 @@ const NO_BODY: Reviewer = { maxBytes: Infinity, dropsBody: true, wants: () => tr
 export async function checkOptionsRequest<R>(
   binding: Binding<R>,
   request: R,
-  security: Security<R>,
+  security: Alternatives<R>,
   operations: readonly OperationSpec[],
 ): Promise<Verdict> {
   const demands = new Map(operations.map((operation) => [JSON.stringify(operation.security), operation.security]));

@@ -1,0 +1,59 @@
+import type { Gate } from './binding.js';
+import type { Skip } from './skip.js';
+
+/** What a middleware does for a request, as far as the order of middlewares goes. */
+export type Role = 'auth' | 'authorization' | 'input' | 'idempotency' | 'quota';
+
+/** What an OpenAPI document says of a route's security. */
+export type Described = 'secured' | 'declared open' | 'open';
+
+/** What a middleware says of itself, so that an app can be listed and checked with no list of middlewares. */
+export interface About {
+  /** Absent for a step that has no name of its own. */
+  readonly name?: string;
+  readonly roles?: readonly Role[];
+  /** Whether a request with no tenant never gets past it, unless it is skipped. */
+  readonly refusesStrangers?: boolean;
+  /** Whether it does the wrong thing if auth comes after it. */
+  readonly needsTenant?: boolean;
+  /** The roles that must not come before it, and those that must not come after it, each with what would go wrong. */
+  readonly notAfter?: Partial<Record<Role, string>>;
+  readonly notBefore?: Partial<Record<Role, string>>;
+  readonly skip?: Skip<never> | undefined;
+  /** The only methods that it acts on. */
+  readonly methods?: readonly string[];
+  /** The decision behind an auth middleware, which can be asked without its answering, and what writes its refusals. */
+  readonly auth?: { readonly gate: Gate<never>; readonly onReject: unknown };
+  /** For a middleware that is made of others. With `isChoice`, any one of them will do. */
+  readonly parts?: readonly object[];
+  readonly isChoice?: boolean;
+  readonly isPublic?: boolean;
+  /** For one that answers some paths itself, under `path` or else where it is mounted. */
+  readonly serves?: { readonly path: string | undefined; readonly atTop: string; readonly routes: readonly OwnRoute[] };
+  /** For one that guards by a document. It gives `undefined` for a request that the document does not describe. */
+  readonly describes?: (method: string, path: string, mount: string) => Described | undefined;
+}
+
+export interface OwnRoute {
+  readonly method: string;
+  readonly path: string;
+}
+
+const ABOUT = Symbol('about');
+
+type Holder = { [ABOUT]?: About; __original?: Holder };
+
+export function withAbout<F extends object>(target: F, about: About | undefined): F {
+  return about === undefined ? target : Object.defineProperty(target, ABOUT, { value: about, configurable: true });
+}
+
+/** OpenTelemetry wraps each middleware, and keeps the original beside it. */
+export function aboutOf(middleware: object): About | undefined {
+  const { [ABOUT]: about, __original: original } = middleware as Holder;
+  return about ?? original?.[ABOUT];
+}
+
+/** Gives a wrapper what the function inside it says of itself. */
+export function wrapping<F extends object>(inner: object, wrapper: F): F {
+  return withAbout(wrapper, aboutOf(inner));
+}

@@ -1,0 +1,71 @@
+import { Readable } from 'node:stream';
+import { Lru } from '../core/lru.js';
+import { warnOnce } from '../core/warnings.js';
+import type { Binding, Gate } from './binding.js';
+import type { Subscriber } from './observer/phases.js';
+
+export function aboveAuth(name: string, auth: string): string {
+  return `${name} is mounted above ${auth}, so it does not know who is calling. Mount it below.`;
+}
+
+/** Makes the subscriber for the requests that a guard has had to count by address. It warns if they gain a tenant after all. */
+export function orderWatcher(name: string): Subscriber {
+  const tell = warnOnce();
+  return { identified: (auth) => tell('guard_above_auth', aboveAuth(name, auth)) };
+}
+
+/** Warns if state that must be exact is kept in the memory of one worker among several. */
+export function warnOfWorkerMemory(name: string, loss: string): void {
+  // Only a child process can be a worker, and the module takes a while to load.
+  if (process.send === undefined || !Reflect.get(process.getBuiltinModule('node:cluster'), 'isWorker')) return;
+  tellOfProcess(
+    'memory_in_cluster',
+    `${name} keeps its state in the memory of a node:cluster worker, so ${loss}. Give it a store that the workers share.`,
+  );
+}
+
+const tellOfProcess = warnOnce();
+
+/** The latest request for which a new limiter of each kind was made. */
+const madeFor = new Lru<string, WeakRef<object>>(100);
+
+/**
+ * Warns of a limiter that is made anew for each request, and so never limits. It is known by this: it is used as soon as
+ * it is made, and so was another just like it, for an earlier request of the same caller to the same path.
+ */
+export function watchForRemaking<R>(
+  name: string,
+  binding: Binding<R>,
+  options: object,
+  callerOf: (request: R) => string,
+  gate: Gate<R>,
+): Gate<R> {
+  // A store that is given keeps the count, however often the middleware is made.
+  let isNew = !('store' in options && options.store !== undefined);
+  if (!isNew) return gate;
+  setImmediate(() => {
+    isNew = false;
+  }).unref();
+  return (request) => {
+    if (isNew) {
+      isNew = false;
+      const req = binding.req(request);
+      const id = JSON.stringify([
+        name,
+        Object.entries(options).filter(([, value]) => typeof value !== 'object'),
+        callerOf(request),
+        req.method,
+        binding.path(request),
+      ]);
+      const earlier = madeFor.get(id);
+      const isRemade = earlier !== undefined && earlier.deref() !== req;
+      if (req instanceof Readable) madeFor.set(id, new WeakRef(req));
+      if (isRemade)
+        tellOfProcess(
+          'made_per_request',
+          `${name} is made anew for each request, so it remembers nothing. Call ${name}() once, outside the handler.`,
+        );
+    }
+    return gate(request);
+  };
+}
