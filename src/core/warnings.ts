@@ -21,6 +21,8 @@ const CODES = [
   'preflight_refused',
   'made_per_request',
   'memory_in_cluster',
+  'public_not_inherited',
+  'routes_unseen',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

@@ -33,7 +33,9 @@ import { noteError } from './route-errors.js';
 import { toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
+export type { CheckRoutesOptions, ListedRoute } from '../server/app-map/check.js';
 export type { Operation } from '../server/state.js';
+export { checkRoutes, listRoutes, type Route, type RouteOptions, route } from './route.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;

@@ -5,6 +5,11 @@ import { depthOf } from '../server/http/target.js';
 export interface Layer {
   readonly handle: { readonly stack?: readonly Layer[] };
   readonly route?: { readonly path: unknown; readonly stack: readonly Layer[] };
+  /** Within a route, the method in lower case, unless it is for all. */
+  readonly method?: string;
+  readonly name?: string;
+  /** From version 2.3 of Express 5's router on. */
+  readonly rawPath?: unknown;
   /** Express 4 has these two. */
   readonly regexp?: RegExp & { readonly fast_slash?: boolean };
   readonly keys?: readonly { readonly name: string | number }[];

@@ -53,6 +53,7 @@ const TAKERS = {
       'quota',
       'loadShed',
       'idempotency',
+      'route',
     ].map((name) => [name, () => Reflect.get(express, name)(probe)]),
   ),
   ...Object.fromEntries(
@@ -66,6 +67,11 @@ const TAKERS = {
     ].map((name) => [name, () => new (Reflect.get(core, name))(probe)]),
   ),
   ...Object.fromEntries(['issueKey', 'importKey'].map((name) => [name, () => Reflect.get(core, name)(store, probe)])),
+  checkRoutes: () =>
+    express.checkRoutes(
+      Object.assign(() => {}, { stack: [] }),
+      probe,
+    ),
   keysOf: () => core.keysOf(store, { companyId: 'a' }, probe),
   rotateKey: () => core.rotateKey(store, 'a', probe),
   execute: () => new core.CircuitBreaker().execute(() => {}, probe),

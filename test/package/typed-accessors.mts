@@ -1,8 +1,10 @@
 // Compiled, not run.
+
+import KoaRouter from '@koa/router';
 import { Type } from '@sinclair/typebox';
 import type { JSONSchemaType } from 'ajv';
-import type { Request } from 'express';
-import { getBody, getParams, getQuery, validateInput } from 'gatepack/express';
+import express, { type Request } from 'express';
+import { getBody, getParams, getQuery, route, validateInput } from 'gatepack/express';
 import * as koa from 'gatepack/koa';
 import type { Context } from 'koa';
 import * as v from 'valibot';
@@ -35,3 +37,18 @@ expectTypeOf(getQuery<Order>(req)).toEqualTypeOf<Order>();
 
 validateInput({ verify: async (bytes, request) => bytes.length > 0 && request.get('X-Signature') === 'a' });
 koa.validateInput({ skip: (context) => context.path === '/upload' });
+
+const api = route.extend({ afterAuth: express.json() });
+express().post('/orders/:id', api({ body: fromZod }), (request) => {
+  expectTypeOf(request.body).toEqualTypeOf<Order>();
+  expectTypeOf(request.params.id).toEqualTypeOf<string>();
+});
+express().post('/', api({ body: fromTypeBox }), (request) => expectTypeOf(request.body).toEqualTypeOf<Order>());
+express().post('/', api({ body: plain }), api(), (request) => request.body.anything);
+new KoaRouter().post(
+  '/',
+  koa.route({ body: fromZod, auth: koa.jwtAuth({}), fallback: (context) => context.throw(503) }),
+  (context) => {
+    expectTypeOf(koa.getBody(context, fromZod)).toEqualTypeOf<Order>();
+  },
+);

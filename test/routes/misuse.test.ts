@@ -48,7 +48,7 @@ onEveryFramework((pack) => {
     ['a limit by company above auth', () => [limit({ by: 'company' }), auth()], ['guard_above_auth']],
     [
       'slots for each tenant above auth',
-      () => [pack.concurrencyLimit({ maxPerTenant: 5 }), auth()],
+      () => [pack.concurrencyLimit({ max: 9, maxPerTenant: 5 }), auth()],
       ['guard_above_auth'],
     ],
     ['idempotency with nobody to go by', () => [idempotency()], ['idempotency_by_address']],

@@ -1,0 +1,82 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Request, RequestHandler, Response } from 'express';
+import { isThenable } from '../core/async.js';
+import { type CheckRoutesOptions, checkRoutesOf, type ListedRoute, listRoutesOf } from '../server/app-map/check.js';
+import type { MapOptions } from '../server/app-map/map.js';
+import type { RouteOptions as AnyRouteOptions, Output } from '../server/route/options.js';
+import { routeMaker } from '../server/route/steps.js';
+import type { Schema } from '../validation/schema.js';
+import { asError, binding, type Middleware, type Next, type RejectHandler, toMiddleware } from './binding.js';
+import { type Fallback, guardMiddleware } from './guard.js';
+import { toSchemeCheck } from './security.js';
+import { patternOf, walkOf } from './walk.js';
+
+interface Types {
+  request: Request;
+  middleware: RequestHandler;
+  onReject: RejectHandler;
+  fallback: Fallback;
+}
+
+export type RouteOptions<Body extends Schema | undefined = Schema | undefined> = AnyRouteOptions<Types, Body>;
+
+export interface Route {
+  /** The type of the `body` schema becomes that of `req.body` in the handlers that follow. */
+  <Body extends Exclude<Schema, boolean>>(
+    options: RouteOptions<Body> & { body: Body },
+  ): unknown extends Output<Body>
+    ? Middleware
+    : (req: IncomingMessage & { body: Output<Body> }, res: ServerResponse, next: Next) => void;
+  (options?: RouteOptions): Middleware;
+  /** Gives a `route` whose routes inherit these options. */
+  extend(defaults: RouteOptions): Route;
+}
+
+/**
+ * Runs a route's guards in the safe order, as one middleware. Unless it is `public`, a request with no tenant gets 401.
+ * @example app.post('/orders', route({ auth, permission: 'orders:write', body: Order }), createOrder);
+ */
+export const route = routeMaker<Types, Middleware>({
+  binding,
+  toMiddleware,
+  toBodyMiddleware: toMiddleware,
+  toSchemeCheck,
+  circuitBreaker: guardMiddleware,
+  compose,
+  patternOf,
+}) as Route;
+
+/** Runs middlewares as a route would. An error, `'route'` and `'router'` all go straight to Express. */
+function compose(middlewares: readonly RequestHandler[]): Middleware {
+  return function gatepackRoute(req, res, done) {
+    let index = 0;
+    const fail = (error: unknown) => done(error || asError(error));
+    const next: Next = (error) => {
+      const middleware = middlewares[index++];
+      if (error || middleware === undefined) return done(error);
+      try {
+        const result = middleware(req as Request, res as Response, next);
+        if (isThenable(result)) result.then(undefined, fail);
+      } catch (thrown) {
+        fail(thrown);
+      }
+    };
+    next();
+  };
+}
+
+/**
+ * Gives each route of an app, with its whole path and its guards in order.
+ * @example console.table(listRoutes(app));
+ */
+export function listRoutes(app: object, options: MapOptions = {}): ListedRoute[] {
+  return listRoutesOf(walkOf('listRoutes', app), options);
+}
+
+/**
+ * Throws one error that lists each route which a stranger can reach, each wrong order, and whatever could not be seen.
+ * @example test('every route is guarded', () => checkRoutes(app, { public: ['/health'] }));
+ */
+export function checkRoutes(app: object, options: CheckRoutesOptions = {}): void {
+  checkRoutesOf(walkOf('checkRoutes', app), options);
+}

@@ -1,0 +1,128 @@
+import type { Application, Request } from 'express';
+import { checkValue, required, rule, secret } from '../core/options.js';
+import { quote } from '../core/text.js';
+import { mapOf, type Walk } from '../server/app-map/check.js';
+import type { AppMap } from '../server/app-map/map.js';
+import { joinPatterns } from '../server/app-map/pattern.js';
+import { type Layer, matchLayer, stackOf } from './layers.js';
+
+/** What is left of a path within a router, if a request for it comes there. */
+type Enter = (path: string) => string | undefined;
+
+type Handle = { __original?: Handle; name?: string; length?: number; stack?: unknown; handle?: unknown };
+
+const isRouter = (handle: Handle) => Array.isArray(handle.stack) || typeof handle.handle === 'function';
+const APP_RULE = secret(
+  required(rule('an Express app or router', (value) => typeof value === 'function' && isRouter(value as Handle))),
+);
+
+export function walkOf(owner: string, app: object): Walk {
+  checkValue(owner, 'app', app, APP_RULE);
+  return (map) => walk(map, stackOf(app), '', (path) => path);
+}
+
+function walk(map: AppMap, stack: readonly Layer[], base: string, enter: Enter): void {
+  // An Express 4 app starts with two middlewares of its own.
+  for (const layer of stack[1]?.name === 'expressInit' ? stack.slice(2) : stack) {
+    const within: Enter = (path) => {
+      const rest = enter(path);
+      const match = rest === undefined ? undefined : matchLayer(layer, rest);
+      return match && (rest?.slice(match.length) || '/');
+    };
+    if (layer.route === undefined) addUse(map, layer, base, within);
+    else addRoute(map, layer.route, base, within);
+  }
+}
+
+function addRoute(map: AppMap, route: NonNullable<Layer['route']>, mount: string, within: Enter): void {
+  const layers = route.stack.filter(({ handle }) => originalOf(handle).length !== 4);
+  const named = [...new Set(layers.flatMap(({ method }) => method ?? []))];
+  // `app.all` adds its handlers once for each method that Node knows.
+  const isAll = named.length > 20;
+  const handlesFor = (method: string | undefined) =>
+    layers.filter((layer) => (layer.method ?? method) === method).map(({ handle }) => originalOf(handle));
+  const groups =
+    isAll || named.length === 0
+      ? [['ALL', handlesFor(isAll ? 'get' : undefined)] as const]
+      : named.map((method) => [method.toUpperCase(), handlesFor(method)] as const);
+  for (const path of [route.path].flat(Infinity) as (string | RegExp)[])
+    for (const [method, handles] of groups) {
+      if (handles.some(isRouter))
+        map.unseen.push(
+          `A router is the handler of ${quote(`${path}`)}, and cannot be looked into. Mount it with use().`,
+        );
+      else
+        map.addRoute({
+          methods: [method],
+          mount,
+          path,
+          handles,
+          reach: (sent) => within(sent) !== undefined,
+          source: route,
+        });
+    }
+}
+
+function addUse(map: AppMap, layer: Layer, base: string, within: Enter): void {
+  const handle = originalOf(layer.handle);
+  if (handle.length === 4) return;
+  const isSubApp = handle.name === 'mounted_app';
+  const isTold = ([path, contents]: readonly [string, object]) =>
+    isSubApp ? within(path.replace(/:\w+/g, '90210')) === '/' : contents === handle;
+  const paths = mountPathsOf(layer)?.map((path) => joinPatterns(base, path).replace(/\/$/, ''));
+  const index = isSubApp || (paths === undefined && isRouter(handle)) ? map.mounts.findIndex(isTold) : -1;
+  const [told] = index === -1 ? [] : map.mounts.splice(index, 1);
+  const contents = told?.[1] ?? (isRouter(handle) ? handle : undefined);
+  const mounts = paths ?? (told && [told[0]]);
+  if (isSubApp && told === undefined)
+    map.unseen.push(
+      `The sub-app at ${quote(`${paths?.[0] ?? base}` || '/')} cannot be looked into. Pass it in, as in mounts: { '${paths?.[0] || '/'}': subApp }.`,
+    );
+  else if (contents !== undefined && mounts === undefined)
+    map.unseen.push(
+      `A router under ${quote(base || '/')} is mounted at a path that Express has not kept. Pass it in, as in mounts: { '/its/whole/path': router }.`,
+    );
+  else if (contents !== undefined) for (const mount of mounts ?? []) walk(map, stackOf(contents), mount, within);
+  else map.addUse({ handle, mount: paths?.[0] ?? base, reach: (path) => within(path) !== undefined });
+}
+
+function originalOf(handle: object): Handle {
+  return (handle as Handle).__original ?? handle;
+}
+
+/** Express 4 keeps a mount's path only as a regular expression, which is read back where it is a plain one. */
+function mountPathsOf({ slash, rawPath, regexp, keys = [] }: Layer): string[] | undefined {
+  if (slash || regexp?.fast_slash) return [''];
+  const raw = [rawPath].flat();
+  if (regexp === undefined) return raw.every((path) => typeof path === 'string') ? raw : undefined;
+  const names = keys.map(({ name }) => name);
+  const parts = regexp.source
+    .split(/\|(?=\^)/)
+    .map((source) => /^\^(.*?)(?:\\\/\?)?\(\?=\\?\/\|\$\)$/.exec(source)?.[1]);
+  const paths = parts.map((part) =>
+    part
+      ?.replace(/\(\?:(?:\\?\/)?\(\[\^\\?\/\]\+\?\)\)|\(\.\*\)/g, (found) => {
+        const name = names.shift();
+        return found === '(.*)' ? '*' : `${found.includes('/(') ? '/' : ''}:${name}`;
+      })
+      .replace(/\\([/.-])/g, '$1'),
+  );
+  return paths.every((path) => path !== undefined && !/[()[\]\\?+^$|]/.test(path)) ? (paths as string[]) : undefined;
+}
+
+const patterns = new WeakMap<object, string>();
+
+/** The whole pattern of a request's route. `baseUrl` would not do, since it holds the values of a mount's parameters. */
+export function patternOf({ app, route }: Request): string | undefined {
+  if (route === undefined) return undefined;
+  if (!patterns.has(route)) {
+    const { routes } = mapOf(
+      (map) => walk(map, stackOf(app ?? {}), (app as Application | undefined)?.path?.() ?? '', (path) => path),
+      {},
+    );
+    for (const { source, path } of routes)
+      if (source !== undefined && !patterns.has(source)) patterns.set(source, path);
+    if (!patterns.has(route)) patterns.set(route, `${route.path}`);
+  }
+  return patterns.get(route);
+}

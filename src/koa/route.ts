@@ -1,0 +1,72 @@
+import type { Context, Next } from 'koa';
+import { type CheckRoutesOptions, checkRoutesOf, type ListedRoute, listRoutesOf } from '../server/app-map/check.js';
+import type { MapOptions } from '../server/app-map/map.js';
+import type { RouteOptions as AnyRouteOptions } from '../server/route/options.js';
+import { routeMaker } from '../server/route/steps.js';
+import type { Schema } from '../validation/schema.js';
+import { binding, type Middleware, type RejectHandler, toBodyMiddleware, toMiddleware } from './binding.js';
+import { type Fallback, guardMiddleware } from './guard.js';
+import { type AuthMiddleware, toSchemeCheck } from './security.js';
+import { patternOf, walkOf } from './walk.js';
+
+interface Types {
+  request: Context;
+  middleware: AuthMiddleware;
+  onReject: RejectHandler;
+  fallback: Fallback;
+}
+
+export type RouteOptions<Body extends Schema | undefined = Schema | undefined> = AnyRouteOptions<Types, Body>;
+
+export interface Route {
+  (options?: RouteOptions): Middleware;
+  /** Gives a `route` whose routes inherit these options. */
+  extend(defaults: RouteOptions): Route;
+}
+
+/**
+ * Runs a route's guards in the safe order, as one middleware. Unless it is `public`, a request with no tenant gets 401.
+ * @example router.post('/orders', route({ auth, permission: 'orders:write', body: Order }), createOrder);
+ */
+export const route = routeMaker<Types, Middleware>({
+  binding,
+  toMiddleware,
+  toBodyMiddleware,
+  toSchemeCheck,
+  circuitBreaker: guardMiddleware,
+  compose,
+  patternOf,
+}) as Route;
+
+function compose(middlewares: readonly AuthMiddleware[]): Middleware {
+  return function gatepackRoute(ctx, done) {
+    let reached = -1;
+    const run = (index: number): ReturnType<Next> => {
+      if (index <= reached) return Promise.reject(new Error('next() called multiple times'));
+      reached = index;
+      const middleware = middlewares[index];
+      try {
+        return middleware === undefined ? done() : Promise.resolve(middleware(ctx as Context, () => run(index + 1)));
+      } catch (error) {
+        return Promise.reject(error);
+      }
+    };
+    return run(0);
+  };
+}
+
+/**
+ * Gives each route of an app, with its whole path and its guards in order.
+ * @example console.table(listRoutes(app));
+ */
+export function listRoutes(app: object, options: MapOptions = {}): ListedRoute[] {
+  return listRoutesOf(walkOf('listRoutes', app), options);
+}
+
+/**
+ * Throws one error that lists each route which a stranger can reach, each wrong order, and whatever could not be seen.
+ * @example test('every route is guarded', () => checkRoutes(app, { public: ['/health'] }));
+ */
+export function checkRoutes(app: object, options: CheckRoutesOptions = {}): void {
+  checkRoutesOf(walkOf('checkRoutes', app), options);
+}

@@ -1,0 +1,95 @@
+import type { Context } from 'koa';
+import { checkValue, required, rule, secret } from '../core/options.js';
+import { quote } from '../core/text.js';
+import { aboutOf } from '../server/about.js';
+import type { Walk } from '../server/app-map/check.js';
+import type { AppMap } from '../server/app-map/map.js';
+import { joinPatterns } from '../server/app-map/pattern.js';
+import { mountPrefix } from './mount.js';
+import { type Layer, prefixOf } from './router.js';
+
+interface Router {
+  readonly stack: readonly (Layer & { servesOwnRoutes?: boolean; match(path: string): boolean })[];
+  readonly exclusive?: boolean;
+}
+
+type Holder = { middleware?: unknown; router?: Router; __original?: object };
+
+const APP_RULE = secret(required(rule('a Koa app', (value) => Array.isArray((value as Holder).middleware))));
+
+export function walkOf(owner: string, app: object): Walk {
+  checkValue(owner, 'app', Object(app), APP_RULE);
+  return (map) => walk(map, app, '');
+}
+
+/** `contents` is an app, a router, a middleware or a list of middlewares. */
+function walk(map: AppMap, contents: object, mount: string): void {
+  const within = (path: string) => (`${path}/`.startsWith(`${mount}/`) ? path.slice(mount.length) || '/' : undefined);
+  const { middleware } = contents as Holder;
+  if ('stack' in contents) return void addRouter(map, contents as Router, mount, within);
+  for (const given of [Array.isArray(middleware) ? middleware : contents].flat() as Holder[]) {
+    const handle: Holder = given.__original ?? given;
+    if (handle.router !== undefined && aboutOf(handle) === undefined) addRouter(map, handle.router, mount, within);
+    else if (!lookInto(map, handle, mount)) map.addUse({ handle, mount, reach: (path) => within(path) !== undefined });
+  }
+}
+
+/** Says whether a middleware hides others. These two libraries give theirs no name, so they are known by their text. */
+function hiderOf(handle: object): string | undefined {
+  const text = Function.prototype.toString.call(handle);
+  return /\.mountPath\s*=/.test(text) ? 'koa-mount' : /\bdispatch\(0\)/.test(text) ? 'koa-compose' : undefined;
+}
+
+function lookInto(map: AppMap, handle: object, mount: string): boolean {
+  const hider = hiderOf(handle);
+  if (hider === undefined) return false;
+  const [path, contents] = map.mounts.shift() ?? [];
+  if (contents !== undefined) walk(map, contents, (path as string).replace(/\/$/, ''));
+  else map.unseen.push(unseen(hider, mount));
+  return true;
+}
+
+function unseen(hider: string, mount: string): string {
+  const example = hider === 'koa-mount' ? "{ '/its/whole/path': subApp }" : `[['${mount || '/'}', [first, second]]]`;
+  return `A ${hider} under ${quote(mount || '/')} cannot be looked into. Pass in what it holds, as in mounts: ${example}.`;
+}
+
+function addRouter(map: AppMap, router: Router, mount: string, within: (path: string) => string | undefined): void {
+  // A router's `use()` runs only for its own routes, and in an exclusive router not even for those.
+  const scope = {};
+  const opened = (handle: object): object[] => {
+    const original = (handle as Holder).__original ?? handle;
+    const hider = hiderOf(original);
+    if (hider === undefined) return [original];
+    const [, contents] = map.mounts.shift() ?? [];
+    if (!Array.isArray(contents)) map.unseen.push(unseen(hider, mount));
+    return Array.isArray(contents) ? contents.flatMap(opened) : [original];
+  };
+  for (const layer of router.stack) {
+    const reach = (path: string) => {
+      const rest = within(path);
+      return rest !== undefined && layer.match(rest);
+    };
+    const handles = layer.stack.flatMap(opened);
+    if (layer.methods.length > 0 && !layer.servesOwnRoutes) {
+      const methods =
+        layer.methods.length > 20
+          ? ['ALL']
+          : layer.methods.filter((method) => method !== 'HEAD' || !layer.methods.includes('GET'));
+      map.addRoute({ methods, mount, path: layer.path, handles, reach, scope, source: layer });
+    } else if (layer.servesOwnRoutes || !router.exclusive) {
+      const prefix = joinPatterns(mount, prefixOf(layer)).replace(/\/$/, '');
+      for (const handle of handles) map.addUse({ handle, mount: prefix, reach, scope });
+    }
+  }
+}
+
+/** The whole pattern of a request's route. */
+export function patternOf(ctx: Context): string | undefined {
+  const layer = (ctx.matched as Layer[] | undefined)?.find(
+    ({ path, methods }) => path === ctx.routerPath && methods.length > 0,
+  );
+  const path =
+    layer?.path ?? (ctx.matched as Layer[] | undefined)?.findLast(({ methods }) => methods.includes(ctx.method))?.path;
+  return path === undefined ? undefined : joinPatterns(mountPrefix(ctx), `${path}`);
+}

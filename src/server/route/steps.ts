@@ -1,0 +1,155 @@
+import { optionError } from '../../core/options.js';
+import { warn } from '../../core/warnings.js';
+import type { FallbackReason } from '../../resilience/breaker/fallback.js';
+import { BreakerRegistry } from '../../resilience/breaker/registry.js';
+import { type About, aboutOf, withAbout, wrapping } from '../about.js';
+import { Alternatives, become, type SchemeCheck } from '../auth/alternatives.js';
+import { permissionGate, strangerGate, tenantGate } from '../auth/authorize.js';
+import type { Binding, Gate } from '../binding.js';
+import type { BreakerSource, GuardOptions } from '../circuit-breaker/guard.js';
+import { stateOf } from '../state.js';
+import { inputGate } from '../validate-input.js';
+import { inherit, listOf, type RouteOptions, type Types } from './options.js';
+
+/** What `route` needs of a framework. `M` is a middleware of the pack's own. */
+export interface Kit<F extends Types, M extends F['middleware']> {
+  readonly binding: Binding<F['request']>;
+  toMiddleware(gate: Gate<F['request']>, onReject?: F['onReject']): M;
+  toBodyMiddleware(gate: Gate<F['request']>, onReject?: F['onReject']): M;
+  toSchemeCheck(middleware: F['middleware']): SchemeCheck<F['request']>;
+  circuitBreaker(
+    breaker: BreakerSource<F['request']>,
+    options: GuardOptions<F['fallback'], FallbackReason, F['request']>,
+  ): M;
+  compose(middlewares: readonly F['middleware'][]): M;
+  /** The whole pattern of the route that a request is in. */
+  patternOf(request: F['request']): string | undefined;
+}
+
+export interface RouteMaker<F extends Types, M> {
+  (options?: RouteOptions<F>): M;
+  extend(defaults: RouteOptions<F>): RouteMaker<F, M>;
+}
+
+export function routeMaker<F extends Types, M extends F['middleware']>(
+  kit: Kit<F, M>,
+  inherited: RouteOptions<F> = {},
+): RouteMaker<F, M> {
+  const route = (own: RouteOptions<F> = {}) => {
+    const options = inherit(inherited, own);
+    if (!options.breaker && (own.timeoutMs || own.fallback || own.fallbackOn))
+      throw optionError('route', 'timeoutMs, fallback and fallbackOn need a breaker.');
+    const parts = stepsOf(kit, options);
+    return withAbout(kit.compose(parts), { parts, isPublic: options.public });
+  };
+  const extend = (defaults: RouteOptions<F>) => {
+    const options = inherit(inherited, defaults?.public ? { ...defaults, public: undefined } : defaults);
+    if (defaults.public)
+      warn(
+        'public_not_inherited',
+        'route.extend: public is never inherited, so it has no effect here. Say it on each route.',
+      );
+    return routeMaker(kit, options);
+  };
+  return Object.assign(route, { extend });
+}
+
+function stepsOf<F extends Types, M extends F['middleware']>(
+  kit: Kit<F, M>,
+  options: RouteOptions<F>,
+): F['middleware'][] {
+  const { binding } = kit;
+  const permissions = listOf(options.permission);
+  const own = (
+    name: 'rateLimit' | 'loadShed' | 'concurrencyLimit' | 'idempotency' | 'quota' | 'afterAuth' | 'afterInput',
+  ) => listOf<F['middleware']>(options[name]);
+  return [
+    ...authSteps(kit, listOf(options.auth), options.public === true),
+    ...own('rateLimit'),
+    ...own('loadShed'),
+    ...own('concurrencyLimit'),
+    ...(permissions.length > 0 ? [kit.toMiddleware(permissionGate(binding, [...new Set(permissions)]))] : []),
+    ...(options.requireTenant ? [kit.toMiddleware(tenantGate(binding, options.requireTenant))] : []),
+    ...own('afterAuth'),
+    ...inputSteps(kit, options),
+    ...own('afterInput'),
+    ...own('idempotency'),
+    ...own('quota'),
+    ...breakerSteps(kit, options),
+  ];
+}
+
+function authSteps<F extends Types, M extends F['middleware']>(
+  kit: Kit<F, M>,
+  auths: F['middleware'][],
+  isPublic: boolean,
+): F['middleware'][] {
+  const { binding } = kit;
+  const closing = isPublic ? [] : [kit.toMiddleware(strangerGate(binding))];
+  const [first, second] = auths;
+  if (first === undefined) return closing;
+  // An auth middleware lets a request pass that has a tenant already, whoever vouched for it.
+  const forget = (request: F['request']) => void (stateOf(binding.req(request)).tenant && become(binding, request, {}));
+  const about = aboutOf(first);
+  const onReject = auths.map((each) => aboutOf(each)?.auth?.onReject).find(Boolean);
+  if (second === undefined && !isPublic) {
+    const gate = about?.auth?.gate as Gate<F['request']> | undefined;
+    if (gate === undefined)
+      return [
+        kit.toMiddleware(withAbout(forget, { roles: ['auth'], parts: [first], isChoice: true })),
+        first,
+        ...closing,
+      ];
+    const strict = wrapping<Gate<F['request']>>(first, (request) => forget(request) ?? gate(request));
+    return [
+      kit.toMiddleware(strict, onReject),
+      ...(about?.refusesStrangers && about.skip === undefined ? [] : closing),
+    ];
+  }
+  const alternatives = new Alternatives(
+    binding,
+    new Map(auths.map((each, index) => [`${index}`, kit.toSchemeCheck(each)])),
+  );
+  const requirements = [...auths.map((_, index) => [{ scheme: `${index}`, scopes: [] }]), ...(isPublic ? [[]] : [])];
+  const anyOne: Gate<F['request']> = (request) => alternatives.check(request, requirements);
+  const choice: About = { roles: ['auth'], parts: auths, isChoice: true };
+  return [kit.toMiddleware(withAbout(anyOne, choice), onReject), ...closing];
+}
+
+function inputSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, options: RouteOptions<F>): M[] {
+  // As a schema, `false` would refuse everything. Here it turns an inherited one off.
+  const [schema, querySchema, paramsSchema, headersSchema] = [
+    options.body,
+    options.query,
+    options.params,
+    options.headers,
+  ].map((each) => each || undefined);
+  const { input = {} } = options;
+  if (input === false && schema !== undefined)
+    throw optionError('route', 'body needs the body to be read, so input cannot be false.');
+  if (input === false && !(querySchema || paramsSchema || headersSchema)) return [];
+  const misplaced = Object.keys(input).find((name) => /^\w*[sS]chema$/.test(name));
+  if (misplaced !== undefined)
+    throw optionError('route', `input cannot have ${misplaced}. Give schemas as body, query, params and headers.`);
+  const all = { ...input, schema, querySchema, paramsSchema, headersSchema };
+  return [kit.toBodyMiddleware(inputGate(kit.binding, all, input !== false), all.onReject)];
+}
+
+function breakerSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, options: RouteOptions<F>): M[] {
+  const { breaker, operationId } = options;
+  if (!breaker) return [];
+  // Never the URL, or a caller could make a breaker for each id.
+  const nameOf = (request: F['request']) => {
+    const { method } = kit.binding.req(request);
+    return operationId ?? `${method === 'HEAD' ? 'GET' : method} ${kit.patternOf(request) ?? '*'}`;
+  };
+  const source =
+    breaker instanceof BreakerRegistry ? (request: F['request']) => breaker.getOrCreate(nameOf(request)) : breaker;
+  return [
+    kit.circuitBreaker(source, {
+      timeoutMs: options.timeoutMs || undefined,
+      fallback: options.fallback || undefined,
+      fallbackOn: options.fallbackOn || undefined,
+    }),
+  ];
+}
