@@ -3,7 +3,7 @@ import express from 'express';
 import {
   adminRoutes,
   apiKeyAuth,
-  circuitBreaker,
+  checkRoutes,
   concurrencyLimit,
   getSignal,
   getTenant,
@@ -13,39 +13,31 @@ import {
   quota,
   rateLimit,
   requestContext,
-  requirePermission,
-  validateInput,
+  route,
 } from 'gatepack/express';
-import { orderSchema, placeOrder, readFees } from './orders.js';
+import { ORDERING, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
 export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
-  const orders = quota(limits.quota);
-  const onlyOnce = idempotency(limits.idempotency);
+  const [orders, onlyOnce] = [quota(limits.quota), idempotency(limits.idempotency)];
   flushOnClose(orders, onlyOnce);
-  const app = express();
-  app.use(requestContext());
-  app.get('/health', (_req, res) => res.json({ status: 'ok' }));
-  app.use(adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
+  const api = route.extend({
+    auth: apiKeyAuth(keys),
+    rateLimit: rateLimit(limits.rateLimit),
+    concurrencyLimit: concurrencyLimit(limits.concurrencyLimit),
+  });
+  const ordering = api({ ...ORDERING, idempotency: onlyOnce, quota: orders, breaker: breakers });
 
-  app.use(apiKeyAuth(keys));
-  app.use(rateLimit(limits.rateLimit), concurrencyLimit(limits.concurrencyLimit));
-  app.use(keyRoutes({ store: keys }));
-  app.get('/usage', async (req, res) => res.json(await orders.usage(req)));
-  app.get('/me', (req, res) => res.json(getTenant(req)));
-  app.get('/fees', async (req, res) => res.json(await readFees(payments, getTenant(req).companyId)));
-  app.post(
-    '/orders',
-    requirePermission('orders:write'),
-    validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    onlyOnce,
-    orders,
-    circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
-    async (req, res) => {
-      res.status(201).json(await placeOrder(payments, getTenant(req).companyId, req.body, getSignal(req)));
-    },
-  );
-
+  const app = express().use(requestContext(), adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
+  app.get('/health', route({ public: true }), (_req, res) => res.json({ status: 'ok' }));
+  app.use('/keys', api({ input: false }), keyRoutes({ store: keys }));
+  app.get('/usage', api(), async (req, res) => res.json(await orders.usage(req)));
+  app.get('/me', api(), (req, res) => res.json(getTenant(req)));
+  app.get('/fees', api(), async (req, res) => res.json(await readFees(payments, getTenant(req).companyId)));
+  app.post('/orders', ordering, async (req, res) => {
+    res.status(201).json(await placeOrder(payments, getTenant(req).companyId, req.body, getSignal(req)));
+  });
   app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
+  checkRoutes(app);
   return app;
 }

@@ -3,7 +3,7 @@ import Router from '@koa/router';
 import {
   adminRoutes,
   apiKeyAuth,
-  circuitBreaker,
+  checkRoutes,
   concurrencyLimit,
   getSignal,
   getTenant,
@@ -13,50 +13,42 @@ import {
   quota,
   rateLimit,
   requestContext,
-  requirePermission,
-  validateInput,
+  route,
 } from 'gatepack/koa';
 import Koa from 'koa';
-import { type Order, orderSchema, placeOrder, readFees } from './orders.js';
+import { ORDERING, type Order, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
 export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
-  const orders = quota(limits.quota);
-  const onlyOnce = idempotency(limits.idempotency);
+  const [orders, onlyOnce] = [quota(limits.quota), idempotency(limits.idempotency)];
   flushOnClose(orders, onlyOnce);
-  const router = new Router();
-  router.get('/health', (ctx) => {
+  const api = route.extend({
+    auth: apiKeyAuth(keys),
+    rateLimit: rateLimit(limits.rateLimit),
+    concurrencyLimit: concurrencyLimit(limits.concurrencyLimit),
+  });
+
+  const router = new Router({ sensitive: true }).use('/keys', api({ input: false }), keyRoutes({ store: keys }));
+  router.get('/health', route({ public: true }), (ctx) => {
     ctx.body = { status: 'ok' };
   });
-  router.get('/me', (ctx) => {
+  router.get('/me', api(), (ctx) => {
     ctx.body = getTenant(ctx);
   });
-  router.get('/usage', async (ctx) => {
+  router.get('/usage', api(), async (ctx) => {
     ctx.body = await orders.usage(ctx);
   });
-  router.get('/fees', async (ctx) => {
+  router.get('/fees', api(), async (ctx) => {
     ctx.body = await readFees(payments, getTenant(ctx).companyId);
   });
-  router.post(
-    '/orders',
-    requirePermission('orders:write'),
-    validateInput({ schema: orderSchema, maxBodyBytes: 16 * 1024 }),
-    onlyOnce,
-    orders,
-    circuitBreaker(breakers.getOrCreate('orders'), { timeoutMs: 5000 }),
-    async (ctx) => {
-      ctx.body = await placeOrder(payments, getTenant(ctx).companyId, ctx.request.body as Order, getSignal(ctx));
-      ctx.status = 201;
-    },
-  );
+  router.post('/orders', api({ ...ORDERING, idempotency: onlyOnce, quota: orders, breaker: breakers }), async (ctx) => {
+    ctx.body = await placeOrder(payments, getTenant(ctx).companyId, ctx.request.body as Order, getSignal(ctx));
+    ctx.status = 201;
+  });
 
-  const app = new Koa();
-  app.use(requestContext());
+  const app = new Koa().use(requestContext());
   app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
-  app.use(adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
-  app.use(apiKeyAuth(keys, { skip: { methods: ['GET', 'HEAD'], paths: ['/health'] } }));
-  app.use(rateLimit(limits.rateLimit)).use(concurrencyLimit(limits.concurrencyLimit));
-  app.use(keyRoutes({ store: keys }));
-  app.use(router.routes());
+  app.use(adminRoutes({ registry: breakers, store: keys, manageKeys: true })).use(router.routes());
+  checkRoutes(app);
   return app.callback();
 }

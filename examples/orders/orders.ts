@@ -29,3 +29,12 @@ export async function placeOrder(payments: Client, companyId: string, order: Ord
 export async function readFees(payments: Client, companyId: string) {
   return (await payments.get('/fees', { headers: { 'X-Company': companyId } })).json();
 }
+
+/** What the route that takes orders asks for, on either framework. */
+export const ORDERING = {
+  operationId: 'orders',
+  permission: 'orders:write',
+  body: orderSchema,
+  input: { maxBodyBytes: 16 * 1024 },
+  timeoutMs: 5000,
+};
