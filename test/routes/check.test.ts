@@ -185,6 +185,21 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test('auth for some of the paths of a route does not guard it', () => {
+      const wildcard = Framework().lazyrouter ? '/files/*' : '/files/*rest';
+      const apps = [
+        Framework().use('/files/:a/:b', auth()).get(wildcard, handler),
+        Framework().all('/graphql', auth()).use('/graphql', handler),
+        Framework()
+          .use(/^\/\d+/, auth())
+          .get('/:id', handler),
+        Framework()
+          .use(Framework.Router({ strict: true }).all('/a', auth()))
+          .get('/a', handler),
+      ];
+      expect(apps.map((app) => faultsOf(app))).toEqual(apps.map(() => [expect.stringContaining('another spelling')]));
+    });
+
     test('auth at a path guards what is under it, and a handler that is mounted with use is a route', () => {
       const app = Framework()
         .use('/api', auth())

@@ -141,7 +141,7 @@ export class AppMap {
     // Of a path that cannot be read, only the plain start is known.
     const known = forms ?? formsOf(`${regexUnder ?? path.replace(/\/?[^/]*[([?+^|].*/s, '')}/*rest`) ?? [];
     const samples = known.map(sampleOf);
-    const spellings = [...samples, ...samples.flatMap(inOtherCases).filter(reach)];
+    const spellings = [...samples, ...samples.flatMap(variantsOf).filter(reach)];
     const above = before === undefined ? this.#uses : this.#uses.slice(0, this.#uses.indexOf(before));
     const met = above.filter(
       (use) => (use.scope ?? scope) === scope && takes(use.methods, method) && samples.some(use.reach),
@@ -163,6 +163,16 @@ export class AppMap {
 
 function takes(methods: readonly string[] | undefined, method: string): boolean {
   return methods === undefined || methods.includes('ALL') || methods.includes(method);
+}
+
+/** Other paths that may come to the same route: with other values, more or fewer segments, or another letter case. */
+function variantsOf(sample: string): string[] {
+  const base = sample.replace(/\/$/, '');
+  const values = [
+    ...['', '90210'].map((rest) => sample.replaceAll('90210/90210', rest)),
+    sample.replaceAll('90210', 'zqzq'),
+  ];
+  return [...inOtherCases(sample), ...values, base || '/', `${base}/`, `${base}/90210`];
 }
 
 /** The path with each of its segments in turn in the other letter case. */
