@@ -185,6 +185,13 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test('a skip below a mounted handler opens it', () => {
+      const app = Framework()
+        .use(auth({ skip: { paths: ['/files/open'] } }))
+        .use('/files', handler);
+      expect(faultsOf(app)).toEqual([expect.stringContaining('skip of apiKeyAuth')]);
+    });
+
     test('auth for some of the paths of a route does not guard it', () => {
       const wildcard = Framework().lazyrouter ? '/files/*' : '/files/*rest';
       const apps = [

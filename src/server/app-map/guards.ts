@@ -54,8 +54,11 @@ function skippedBy({ methods, paths }: SkipRule, route: MappedRoute, earlier: re
   // A request for `/health` never comes to `/:id` if a route of its own has answered it.
   const isTaken = (base: string) =>
     earlier.some((other) => other.path === (base || '/') && (other.method === method || other.method === 'ALL'));
+  // A handler that is mounted with `use` takes every path below its own too.
+  const isMounted = route.source === undefined && route.own === undefined;
+  const below = isMounted ? forms.map((form) => [...form, '/', { name: 'rest', isWildcard: true }]) : [];
   const mayReach = (base: string) =>
-    forms.some((form) => {
+    [...forms, ...below].some((form) => {
       const reach = reachesUnder(form, base);
       return reach === 'below' || (reach === 'exactly' && !isTaken(base));
     });
