@@ -185,6 +185,13 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test.runIf(!isKoa && Framework().lazyrouter)('a skip of / opens a bare wildcard', () => {
+      const app = Framework()
+        .use(auth({ skip: { paths: ['/'] } }))
+        .get('/*', handler);
+      expect(faultsOf(app)).toEqual([expect.stringContaining('skip of apiKeyAuth')]);
+    });
+
     test('a skip below a mounted handler opens it', () => {
       const app = Framework()
         .use(auth({ skip: { paths: ['/files/open'] } }))

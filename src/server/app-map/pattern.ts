@@ -67,7 +67,11 @@ export function reachesUnder(form: readonly Token[], base: string): 'exactly' | 
       return undefined;
   }
   // A skip of "/" covers only itself.
-  if (wanted.length === 0 && segments.length > 0) return undefined;
+  if (wanted.length === 0 && segments.length > 0) {
+    // Express 4's wildcard, which has a number for a name, matches nothing too.
+    const isBare = form.every((token) => typeof token === 'string' || /^\d+$/.test(token.name));
+    return isBare && segments.join('/') === '\u0001' ? 'exactly' : undefined;
+  }
   return segments.length === wanted.length ? 'exactly' : 'below';
 }
 
