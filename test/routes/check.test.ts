@@ -185,6 +185,13 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test('an all() that ends a route takes the other methods', () => {
+      const app = Framework();
+      app.route('/a').get(auth(), handler).all(handler);
+      app.route('/b').all(own).get(auth(), handler);
+      expect(faultsOf(app)).toEqual([expect.stringMatching(/^ALL \/a: a stranger/)]);
+    });
+
     test.runIf(!isKoa && Framework().lazyrouter)('a skip of / opens a bare wildcard', () => {
       const app = Framework()
         .use(auth({ skip: { paths: ['/'] } }))
