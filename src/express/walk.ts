@@ -85,7 +85,13 @@ function addUse(map: AppMap, layer: Layer, base: string, within: Enter): void {
       `A router under ${quote(base || '/')} is mounted at a path that Express has not kept. Pass it in, as in mounts: { '/its/whole/path': router }.`,
     );
   else if (contents !== undefined) for (const mount of mounts ?? []) walk(map, stackOf(contents), mount, within);
-  else map.addUse({ handle, mount: paths?.[0] ?? base, reach: (path) => within(path) !== undefined });
+  else
+    map.addUse({
+      handle,
+      mount: paths?.[0] ?? base,
+      otherMounts: paths?.slice(1),
+      reach: (path) => within(path) !== undefined,
+    });
 }
 
 function originalOf(handle: object): Handle {

@@ -185,6 +185,11 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test('a handler is a route at each of its paths', () => {
+      const app = Framework().use('/a', auth()).use(['/a', '/b'], own, handler);
+      expect(faultsOf(app)).toEqual([expect.stringMatching(/^ALL \/b: a stranger/)]);
+    });
+
     test('an all() that ends a route takes the other methods', () => {
       const app = Framework();
       app.route('/a').get(auth(), handler).all(handler);

@@ -48,6 +48,8 @@ export type Reach = (path: string) => boolean;
 interface Use extends Link {
   readonly reach: Reach;
   readonly methods?: readonly string[] | undefined;
+  /** The rest of its paths, if it is mounted at a list of them. */
+  readonly otherMounts?: readonly string[] | undefined;
   /** Set if it runs only for the routes of one router. */
   readonly scope?: object | undefined;
 }
@@ -117,7 +119,8 @@ export class AppMap {
       ? [...this.#deadEnds].filter(({ mount }) => mount === '').slice(-1)
       : [];
     for (const use of [...mounted.filter((each, index) => mounted[index + 1]?.mount !== each.mount), ...last])
-      this.#add('ALL', use.mount || '/', [], use.reach, { before: use });
+      for (const mount of [use.mount, ...(use.otherMounts ?? [])])
+        this.#add('ALL', mount || '/', [], use.reach, { before: use });
     return this;
   }
 
