@@ -72,9 +72,9 @@ function addUse(map: AppMap, layer: Layer, base: string, within: Enter): void {
   const isTold = ([path, contents]: readonly [string, object]) =>
     isSubApp ? within(path.replace(/:\w+/g, '90210')) === '/' : contents === handle;
   const paths = mountPathsOf(layer)?.map((path) => joinPatterns(base, path).replace(/\/$/, ''));
-  const index = isSubApp || (paths === undefined && isRouter(handle)) ? map.mounts.findIndex(isTold) : -1;
+  const index = isSubApp || paths === undefined ? map.mounts.findIndex(isTold) : -1;
   const [told] = index === -1 ? [] : map.mounts.splice(index, 1);
-  const contents = told?.[1] ?? (isRouter(handle) ? handle : undefined);
+  const contents = isSubApp ? told?.[1] : isRouter(handle) ? handle : undefined;
   const mounts = paths ?? (told && [told[0]]);
   if (isSubApp && told === undefined)
     map.unseen.push(
@@ -88,7 +88,8 @@ function addUse(map: AppMap, layer: Layer, base: string, within: Enter): void {
   else
     map.addUse({
       handle,
-      mount: paths?.[0] ?? base,
+      mount: mounts?.[0] ?? base,
+      isPathLost: mounts === undefined,
       otherMounts: paths?.slice(1),
       reach: (path) => within(path) !== undefined,
     });

@@ -185,6 +185,17 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test('a handler at a path that cannot be read does not pass, until it is passed in', () => {
+      const app = Framework()
+        .use(/^\/(?:a|b)/, own)
+        .get('/a', auth(), handler)
+        .use(/^\/(?:c|d)/, handler);
+      expect([faultsOf(app), faultsOf(app, { mounts: { '/c': handler } })]).toEqual([
+        [expect.stringContaining('mounts: {')],
+        [expect.stringMatching(/^ALL \/c: a stranger/)],
+      ]);
+    });
+
     test('a handler is a route at each of its paths', () => {
       const app = Framework().use('/a', auth()).use(['/a', '/b'], own, handler);
       expect(faultsOf(app)).toEqual([expect.stringMatching(/^ALL \/b: a stranger/)]);

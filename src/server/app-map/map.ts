@@ -1,4 +1,5 @@
 import { is, isObject } from '../../core/options.js';
+import { quote } from '../../core/text.js';
 import { aboutOf, type OwnRoute } from '../about.js';
 import { formsOf, joinPatterns, sampleOf, type Token } from './pattern.js';
 
@@ -48,6 +49,8 @@ export type Reach = (path: string) => boolean;
 interface Use extends Link {
   readonly reach: Reach;
   readonly methods?: readonly string[] | undefined;
+  /** Set if the framework has not kept its path, so that `mount` is only the start of that. */
+  readonly isPathLost?: boolean | undefined;
   /** The rest of its paths, if it is mounted at a list of them. */
   readonly otherMounts?: readonly string[] | undefined;
   /** Set if it runs only for the routes of one router. */
@@ -114,6 +117,14 @@ export class AppMap {
 
   /** Adds the handlers that are mounted with `use`, such as a GraphQL server. At the top, only the last can be known for one. */
   finish(): this {
+    for (const use of this.#deadEnds) {
+      if (!use.isPathLost) continue;
+      this.#deadEnds.delete(use);
+      const name = quote(Reflect.get(use.handle, 'name') || 'anonymous');
+      this.unseen.push(
+        `The middleware ${name} under ${quote(use.mount || '/')} is mounted at a path that Express has not kept. Pass it in, as in mounts: { '/its/whole/path': middleware }.`,
+      );
+    }
     const mounted = [...this.#deadEnds].filter(({ mount }) => mount !== '');
     const last = this.routes.every(({ own }) => own)
       ? [...this.#deadEnds].filter(({ mount }) => mount === '').slice(-1)
