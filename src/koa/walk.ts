@@ -11,6 +11,7 @@ import { type Layer, prefixOf } from './router.js';
 interface Router {
   readonly stack: readonly (Layer & { servesOwnRoutes?: boolean; match(path: string): boolean })[];
   readonly exclusive?: boolean;
+  readonly host?: unknown;
 }
 
 type Holder = { middleware?: unknown; router?: Router; __original?: object };
@@ -57,6 +58,8 @@ function unseen(hider: string, mount: string): string {
 function addRouter(map: AppMap, router: Router, mount: string, within: (path: string) => string | undefined): void {
   // A router's `use()` runs only for its own routes, and in an exclusive router not even for those.
   const scope = {};
+  // A route of guards alone does not run for another host, nor beside another route of an exclusive router.
+  const guardsFor = router.exclusive ? {} : router.host ? scope : undefined;
   const opened = (handle: object): object[] => {
     const original = (handle as Holder).__original ?? handle;
     const hider = hiderOf(original);
@@ -76,7 +79,7 @@ function addRouter(map: AppMap, router: Router, mount: string, within: (path: st
         layer.methods.length > 20
           ? ['ALL']
           : layer.methods.filter((method) => method !== 'HEAD' || !layer.methods.includes('GET'));
-      map.addRoute({ methods, mount, path: layer.path, handles, reach, scope, source: layer });
+      map.addRoute({ methods, mount, path: layer.path, handles, reach, scope, source: layer, guardsFor });
     } else if (layer.servesOwnRoutes || !router.exclusive) {
       const prefix = joinPatterns(mount, prefixOf(layer)).replace(/\/$/, '');
       for (const handle of handles) map.addUse({ handle, mount: prefix, reach, scope });

@@ -167,6 +167,18 @@ onEveryFramework((pack) => {
   });
 
   describe.runIf(isKoa)('on Koa', () => {
+    test.each([false, true])('a route of guards alone counts unless its router is exclusive (%s)', (exclusive) => {
+      const app = new Framework().use(new KoaRouter({ exclusive }).all('/:any', auth()).get('/a', handler).routes());
+      expect(faultsOf(app)).toEqual(exclusive ? [expect.stringContaining('a stranger')] : []);
+    });
+
+    test('a route of guards alone does not guard another host', () => {
+      const app = new Framework()
+        .use(new KoaRouter({ host: 'a.test' }).all('/:any', auth()).routes())
+        .use(new KoaRouter().get('/a', handler).routes());
+      expect(faultsOf(app)).toEqual([expect.stringContaining('a stranger')]);
+    });
+
     test.each([false, true])("auth in a prefixed router's use() passes only if that is sensitive (%s)", (sensitive) => {
       const app = new Framework().use(
         new KoaRouter({ prefix: '/api', sensitive }).use(auth()).get('/list', handler).routes(),

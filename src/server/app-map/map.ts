@@ -65,6 +65,8 @@ export interface RouteEntry {
   readonly reach: Reach;
   readonly scope?: object | undefined;
   readonly source?: object | undefined;
+  /** If it has guards alone, the only scope whose routes they run for. */
+  readonly guardsFor?: object | undefined;
 }
 
 /** A binding tells it an app's middlewares and routes in their order, and it works out what guards each route. */
@@ -98,11 +100,11 @@ export class AppMap {
     if (!this.#isGuard(use.handle) && use.scope === undefined) this.#deadEnds.add(use);
   }
 
-  addRoute({ methods, mount, path, handles, reach, scope, source }: RouteEntry): void {
+  addRoute({ methods, mount, path, handles, reach, scope, source, guardsFor }: RouteEntry): void {
     const handler = handles.findLastIndex((handle) => !this.#isGuard(handle));
     // A route with guards alone, such as `app.all('/api/*', auth)`, is there for the routes that follow.
     if (handler === -1) {
-      for (const handle of handles) this.addUse({ handle, mount, reach, methods });
+      for (const handle of handles) this.addUse({ handle, mount, reach, methods, scope: guardsFor });
       return;
     }
     const links = handles.slice(0, handler).map((handle) => ({ handle, mount }));
