@@ -31,7 +31,8 @@ function walk(map: AppMap, contents: object, mount: string): void {
   for (const given of [Array.isArray(middleware) ? middleware : contents].flat() as Holder[]) {
     const handle: Holder = given.__original ?? given;
     if (handle.router !== undefined && aboutOf(handle) === undefined) addRouter(map, handle.router, mount, within);
-    else if (!lookInto(map, handle, mount)) map.addUse({ handle, mount, reach: (path) => within(path) !== undefined });
+    else if (!isAllowedMethods(handle) && !lookInto(map, handle, mount))
+      map.addUse({ handle, mount, reach: (path) => within(path) !== undefined });
   }
 }
 
@@ -39,6 +40,12 @@ function walk(map: AppMap, contents: object, mount: string): void {
 function hiderOf(handle: object): string | undefined {
   const text = Function.prototype.toString.call(handle);
   return /\.mountPath\s*=/.test(text) ? 'koa-mount' : /\bdispatch\(0\)/.test(text) ? 'koa-compose' : undefined;
+}
+
+/** The router's `allowedMethods()` runs none of the app's code. It has no name in most versions. */
+function isAllowedMethods(handle: object): boolean {
+  const text = Function.prototype.toString.call(handle);
+  return /\bimplemented(?:Methods)?\b/.test(text) && /\.matched\b/.test(text);
 }
 
 function lookInto(map: AppMap, handle: object, mount: string): boolean {

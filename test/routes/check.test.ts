@@ -167,6 +167,12 @@ onEveryFramework((pack) => {
   });
 
   describe.runIf(isKoa)('on Koa', () => {
+    test('allowedMethods() in a sub-app is no route', () => {
+      const router = new KoaRouter().get('/b', auth(), handler);
+      const inner = new Framework().use(router.routes()).use(router.allowedMethods());
+      expect(faultsOf(new Framework().use(koaMount('/a', inner)), { mounts: { '/a': inner } })).toEqual([]);
+    });
+
     test.each([false, true])('a route of guards alone counts unless its router is exclusive (%s)', (exclusive) => {
       const app = new Framework().use(new KoaRouter({ exclusive }).all('/:any', auth()).get('/a', handler).routes());
       expect(faultsOf(app)).toEqual(exclusive ? [expect.stringContaining('a stranger')] : []);
