@@ -105,7 +105,9 @@ function mountPathsOf({ slash, rawPath, regexp, keys = [] }: Layer): string[] | 
   const raw = [rawPath].flat();
   if (regexp === undefined) return raw.every((path) => typeof path === 'string') ? raw : undefined;
   const names = keys.map(({ name }) => name);
+  // Older versions put a group around a list of paths.
   const parts = regexp.source
+    .replace(/^\(\?:(\^.*)\)$/, '$1')
     .split(/\|(?=\^)/)
     .map((source) => /^\^(.*?)(?:\\\/\?)?\(\?=\\?\/\|\$\)$/.exec(source)?.[1]);
   const paths = parts.map((part) =>

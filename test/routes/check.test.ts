@@ -203,6 +203,11 @@ onEveryFramework((pack) => {
   });
 
   describe.skipIf(isKoa)('on Express', () => {
+    test.runIf(!isKoa && Framework().lazyrouter)('a list of mount paths is read as Express 4.18 keeps it', () => {
+      const app = Framework().use(/(?:^\/a\/?(?=\/|$)|^\/b\/?(?=\/|$))/i, Framework.Router().get('/c', handler));
+      expect(listRoutes(app).map(({ path }) => path)).toEqual(['/a/c', '/b/c']);
+    });
+
     test('a handler at a path that cannot be read does not pass, until it is passed in', () => {
       const app = Framework()
         .use(/^\/(?:a|b)/, own)
