@@ -44,6 +44,7 @@ onEveryFramework((pack) => {
     ],
     ['its own auth, below setTenant', () => [signIn, route.extend({ auth: jwt })()], [401, 401, 'staff']],
     ['a list', () => [signIn, route({ auth: [key, jwt] })], [401, 'acme', 'staff']],
+    ['a list whose first sets no tenant', () => [route({ auth: [step(() => {}), signIn] })], ['fake', 'fake', 'fake']],
     ['a fake', () => [route({ auth: signIn })], ['fake', 'fake', 'fake']],
     ['auth of its own that sets no tenant', () => [key, route({ auth: step(() => {}) })], [401, 401, 401]],
     ['public', () => [route.extend({ auth: key, permission: 'z' })({ public: true })], [null, null, null]],

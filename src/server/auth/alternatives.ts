@@ -18,6 +18,8 @@ export interface SchemeCheck<R> {
   readonly gate: Gate<R>;
   /** The app's own middleware may answer by itself, or pass with no tenant. */
   readonly isForeign: boolean;
+  /** Whether the app's own middleware fails if it passes with no tenant. */
+  readonly mustSetTenant?: boolean;
 }
 
 interface Caller {
@@ -106,7 +108,7 @@ export class Alternatives<R> {
   }
 
   async #run(request: R, scheme: string): Promise<Outcome> {
-    const { gate, isForeign } = this.#schemes.get(scheme) as SchemeCheck<R>;
+    const { gate, isForeign, mustSetTenant } = this.#schemes.get(scheme) as SchemeCheck<R>;
     const state = stateOf(this.#binding.req(request));
     const earlierChallenge = state.challenge;
     // The app's own middleware might end the request over a credential that another alternative does without.
@@ -117,7 +119,7 @@ export class Alternatives<R> {
     const refusal = await gate(request);
     const { tenant, claims, apiKey, challenge } = state;
     // One that is optional, or that skipped the request, has vouched for nobody.
-    const foundNobody = tenant === undefined && (!isForeign || challenge !== earlierChallenge);
+    const foundNobody = tenant === undefined && (!isForeign || mustSetTenant || challenge !== earlierChallenge);
     return {
       tenant,
       claims,

@@ -108,7 +108,7 @@ function authSteps<F extends Types, M extends F['middleware']>(
   }
   const alternatives = new Alternatives(
     binding,
-    new Map(auths.map((each, index) => [`${index}`, kit.toSchemeCheck(each)])),
+    new Map(auths.map((each, index) => [`${index}`, { ...kit.toSchemeCheck(each), mustSetTenant: true }])),
   );
   const requirements = [...auths.map((_, index) => [{ scheme: `${index}`, scopes: [] }]), ...(isPublic ? [[]] : [])];
   const anyOne: Gate<F['request']> = (request) => alternatives.check(request, requirements);
