@@ -75,6 +75,9 @@ onEveryFramework((pack) => {
       [{ rateLimit: { limit: 1 } }, 'a middleware'],
     ])
       expect(() => route(options)).toThrow(message);
+    const timed = route.extend({ timeoutMs: 5 });
+    expect(() => timed()).toThrow('need a breaker');
+    expect(timed({ breaker: false })).toBeTypeOf('function');
   });
 
   test('the guards run in the safe order, whatever the order of the options', async () => {

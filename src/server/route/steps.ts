@@ -37,7 +37,9 @@ export function routeMaker<F extends Types, M extends F['middleware']>(
 ): RouteMaker<F, M> {
   const route = (own: RouteOptions<F> = {}) => {
     const options = inherit(inherited, own);
-    if (!options.breaker && (own.timeoutMs || own.fallback || own.fallbackOn))
+    // Turning the breaker off turns off what it inherited too.
+    const { timeoutMs, fallback, fallbackOn } = options.breaker === false ? own : options;
+    if (!options.breaker && (timeoutMs || fallback || fallbackOn))
       throw optionError('route', 'timeoutMs, fallback and fallbackOn need a breaker.');
     const parts = stepsOf(kit, options);
     return withAbout(kit.compose(parts), { parts, isPublic: options.public });
