@@ -112,6 +112,17 @@ onEveryFramework((pack) => {
     expect([answers.map(({ status }) => status), faults]).toEqual([[200, 401, 422, 429], []]);
   });
 
+  test.each([
+    ['a public route with auth', () => ({ public: true, auth: apiKeyAuth(store) }), 200, []],
+    ['a list', () => ({ auth: [apiKeyAuth(store), jwtAuth({ secret })] }), 401, ['preflight_refused']],
+  ])('a preflight to %s is warned of only if it is refused', async (_name, options, status, codes) => {
+    const faults = recordFaults();
+    const app = await serve([route(options())]);
+    const headers = { origin: 'a', 'access-control-request-method': 'GET' };
+    const answer = await app.send({ method: 'OPTIONS', headers });
+    expect([answer.status, faults.map(({ code }) => code)]).toEqual([status, codes]);
+  });
+
   test('a public route keeps its limits, and false turns an inherited guard off', async () => {
     const api = route.extend({
       auth: key,

@@ -11,7 +11,7 @@ import type { Binding, Gate, Verdict } from '../binding.js';
 import { ANSWERED } from '../http/refusal.js';
 import { stateOf } from '../state.js';
 import { permissionRefusal } from './authorize.js';
-import { isMissing, unauthenticated } from './credentials.js';
+import { isMissing, preflightWatcher, unauthenticated } from './credentials.js';
 
 /** An auth middleware, in a form whose refusal can be held back while another alternative is tried. */
 export interface SchemeCheck<R> {
@@ -37,6 +37,7 @@ export class Alternatives<R> {
   readonly #binding: Binding<R>;
   readonly #schemes: ReadonlyMap<string, SchemeCheck<R>>;
   readonly #definitions: Record<string, SchemeDefinition | undefined>;
+  readonly #notePreflight = preflightWatcher('Auth');
 
   constructor(
     binding: Binding<R>,
@@ -70,6 +71,7 @@ export class Alternatives<R> {
     const isOptional = alternatives.some((requirement) => requirement.length === 0);
     const telling = refusals.filter((refusal) => !(isOptional && (isMissing(refusal) || refusal.status === 403)));
     const [best] = telling.sort((a, b) => weightOf(b) - weightOf(a));
+    if (alternatives.length > 1 && isMissing(best)) this.#notePreflight(this.#binding.req(request));
     if (!(best instanceof AuthError && isMissing(best) && state.challenge)) return best;
     return new AuthError(best.code, best.message, state.challenge);
   }

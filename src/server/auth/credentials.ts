@@ -8,7 +8,7 @@ import { withAbout } from '../about.js';
 import type { Gate, Rejecting } from '../binding.js';
 import { isPreflight } from '../http/target.js';
 import { SKIP_RULE, type Skip } from '../skip.js';
-import type { RequestState } from '../state.js';
+import { type RequestState, stateOf } from '../state.js';
 
 /** The options that `apiKeyAuth` and `jwtAuth` share. */
 export interface AuthOptions<R, Handler> extends Rejecting<Handler> {
@@ -108,7 +108,8 @@ export function asAuthGate<R>(name: string, options: AuthOptions<R, unknown>, ga
 export function preflightWatcher(name: string): (req: IncomingMessage) => void {
   const warn = warnOnce();
   return (req) => {
-    if (!isPreflight(req)) return;
+    // Another alternative may yet let it in.
+    if (!isPreflight(req) || stateOf(req).tryingAlternatives) return;
     warn(
       'preflight_refused',
       `${name} has refused a CORS preflight, which never has credentials, so browsers cannot call this API. Mount your CORS middleware above it.`,
