@@ -20,6 +20,8 @@ export class RequestState implements RequestContext {
   apiKey: ApiKey | undefined;
   /** Set while several kinds of credentials are tried, when the lack of one kind is not yet a failure. */
   tryingAlternatives = false;
+  /** Whether a route has set the caller aside, to ask for credentials of its own. */
+  hasAskedAgain = false;
   /** The challenges of the optional auth middlewares that found no credentials. */
   challenge: string | undefined;
 

@@ -123,6 +123,22 @@ onEveryFramework((pack) => {
     expect([answer.status, faults.map(({ code }) => code)]).toEqual([status, codes]);
   });
 
+  test.each([
+    ['another company', () => jwt, [410, ['guard_above_auth']]],
+    [
+      'another caller of the company',
+      () => step(({ request }) => pack.setTenant(request, { companyId: 'acme', subject: 'boss' })),
+      [410, ['guard_above_auth']],
+    ],
+    ['the same caller', () => key, [200, []]],
+  ])('idempotency above a route whose auth finds %s replays only to that caller', async (_name, auth, expected) => {
+    const faults = recordFaults();
+    const app = await serve([key, pack.idempotency(), route({ auth: auth() })], company);
+    const headers = { ...customer, 'idempotency-key': 'k' };
+    expect((await app.post(undefined, { ...headers, ...staff })).status).toBe(200);
+    expect([(await app.post(undefined, headers)).status, faults.map(({ code }) => code)]).toEqual(expected);
+  });
+
   test('a public route keeps its limits, and false turns an inherited guard off', async () => {
     const api = route.extend({
       auth: key,

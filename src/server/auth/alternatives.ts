@@ -133,7 +133,9 @@ export class Alternatives<R> {
 
 /** Replaces all that is known of a request's caller. */
 export function become<R>(binding: Binding<R>, request: R, { tenant, claims, apiKey }: Caller): void {
-  Object.assign(stateOf(binding.req(request)), { tenant, claims, apiKey });
+  const state = stateOf(binding.req(request));
+  if (state.tenant !== undefined && tenant === undefined) state.hasAskedAgain = true;
+  Object.assign(state, { tenant, claims, apiKey });
   binding.setCaller(request, tenant, apiKey);
 }
 

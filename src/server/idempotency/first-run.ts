@@ -5,11 +5,17 @@ import { report } from '../../core/report.js';
 import type { Lease } from '../../resilience/idempotency/lease.js';
 import type { Observer } from '../observer/observer.js';
 import type { Answer, Draft, Keeper, Result, Subscriber, Thrown } from '../observer/phases.js';
-import { stateOf } from '../state.js';
+import { type RequestState, stateOf } from '../state.js';
 import { encodeAnswer } from './answer.js';
 import type { UploadHash } from './upload.js';
 
 const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
+const CALLER = [...SCOPES, 'apiKeyId', 'subject'] as const;
+
+/** Whether a request's caller is no longer the one who took its key. */
+export function hasChangedHands({ tenant, hasAskedAgain }: RequestState, taker: Tenant | undefined): boolean {
+  return tenant !== undefined && (hasAskedAgain ? CALLER : SCOPES).some((field) => tenant[field] !== taker?.[field]);
+}
 
 export class KeepRules implements Keeper {
   readonly maxBytes: number;
@@ -55,9 +61,9 @@ export class FirstRun implements Subscriber {
 
   async #store(answer: Answer, draft: Draft | undefined): Promise<void> {
     const { hasSecret, hasTimedOut, req } = this.#observer;
-    const { requestId, tenant } = stateOf(req);
+    const { requestId } = stateOf(req);
     // The key was taken before this tenant was known, so anybody could ask for its answer.
-    const isAnothers = tenant !== undefined && SCOPES.some((scope) => tenant[scope] !== this.#tenant?.[scope]);
+    const isAnothers = hasChangedHands(stateOf(req), this.#tenant);
     // Their own middlewares will set these again. The type belongs to the body, which a replay sets afresh.
     const isOwn = (name: string, value: unknown) =>
       name === 'content-type' || (value !== requestId && `${value}` !== `${this.#earlierHeaders[name]}`);

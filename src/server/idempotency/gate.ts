@@ -21,7 +21,7 @@ import type { Observer } from '../observer/observer.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { decodeAnswer, uploadOf } from './answer.js';
-import { FirstRun, KeepRules } from './first-run.js';
+import { FirstRun, hasChangedHands, KeepRules } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
 import { type Fingerprint, fingerprintOf, isSameRequest, ownerFor, parseKey } from './request.js';
 
@@ -67,12 +67,15 @@ export function idempotencyGate<R>(
   function watchPlace(observer: Observer): void {
     if (observer.hasReserved)
       warn('idempotency_below_quota', `idempotency is mounted below quota, so ${BELOW_QUOTA}. Mount it above.`);
-    if (stateOf(observer.req).tenant !== undefined) return;
+    const state = stateOf(observer.req);
+    const taker = state.tenant;
     observer.subscribe({
-      identified: (auth) =>
-        warn('guard_above_auth', `${aboveAuth('idempotency', auth)} Until then it replays no tenant's answer.`),
+      identified(auth) {
+        if (!hasChangedHands(state, taker)) return;
+        warn('guard_above_auth', `${aboveAuth('idempotency', auth)} Until then it replays no tenant's answer.`);
+      },
       concluded(result) {
-        if (result.of === 'nothing' || options.by !== undefined || stateOf(observer.req).tenant !== undefined) return;
+        if (result.of === 'nothing' || options.by !== undefined || (taker ?? state.tenant) !== undefined) return;
         warn(
           'idempotency_by_address',
           'idempotency has no tenant and no by, so it tells callers apart by address. A retry from another network runs again, and a neighbour can get the answer. Call setTenant above it, or give it by.',
