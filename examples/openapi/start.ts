@@ -6,4 +6,4 @@ const keys = new MemoryKeyStore();
 const { key } = await issueKey(keys, { name: 'demo', companyId: 'acme', permissions: ['books:write'] });
 const { url, close } = await listen(await createBookshop(keys), Number(process.env.PORT ?? 3000)).catch(exitWith);
 closeOnSignal(close);
-console.log(`The API's docs are at ${url}. A key that lasts until this process ends: ${key}`);
+console.log(`The API's docs are at ${url}/docs. A key that lasts until this process ends: ${key}`);

@@ -2,6 +2,7 @@ import type { RequestListener } from 'node:http';
 import express from 'express';
 import {
   adminRoutes,
+  apiDocs,
   apiKeyAuth,
   checkRoutes,
   concurrencyLimit,
@@ -29,6 +30,7 @@ export function createApp({ keys, breakers, payments, flushOnClose, ...limits }:
   const ordering = api({ ...ORDERING, idempotency: onlyOnce, quota: orders, breaker: breakers });
 
   const app = express().use(requestContext(), adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
+  app.use(apiDocs({ info: { title: 'Orders', version: '1.0.0' } }));
   app.get('/health', route({ public: true }), (_req, res) => res.json({ status: 'ok' }));
   app.use('/keys', api({ input: false }), keyRoutes({ store: keys }));
   app.get('/usage', api(), async (req, res) => res.json(await orders.usage(req)));

@@ -2,6 +2,7 @@ import type { RequestListener } from 'node:http';
 import Router from '@koa/router';
 import {
   adminRoutes,
+  apiDocs,
   apiKeyAuth,
   checkRoutes,
   concurrencyLimit,
@@ -48,6 +49,7 @@ export function createApp({ keys, breakers, payments, flushOnClose, ...limits }:
 
   const app = new Koa().use(requestContext());
   app.use(problemHandler({ onError: (error) => console.log(`[server log] ${error}`) }));
+  app.use(apiDocs({ info: { title: 'Orders', version: '1.0.0' } }));
   app.use(adminRoutes({ registry: breakers, store: keys, manageKeys: true })).use(router.routes());
   checkRoutes(app);
   return app.callback();

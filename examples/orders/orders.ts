@@ -11,9 +11,15 @@ export const orderSchema = {
   required: ['sku', 'quantity'],
   additionalProperties: false,
   properties: {
-    sku: { type: 'string', minLength: 1, maxLength: 64 },
+    sku: { type: 'string', minLength: 1, maxLength: 64, examples: ['tea'] },
     quantity: { type: 'integer', minimum: 1, maximum: 1000 },
   },
+};
+
+const placedOrderSchema = {
+  type: 'object',
+  required: ['companyId', 'sku', 'quantity', 'chargeId'],
+  properties: { companyId: { type: 'string' }, ...orderSchema.properties, chargeId: { type: 'string' } },
 };
 
 // Nothing here catches an error: the client's own become the right 502, 503 or 504.
@@ -33,6 +39,8 @@ export async function readFees(payments: Client, companyId: string) {
 /** What the route that takes orders asks for, on either framework. */
 export const ORDERING = {
   operationId: 'orders',
+  summary: 'Place an order',
+  responseSchemas: { 201: placedOrderSchema },
   permission: 'orders:write',
   body: orderSchema,
   input: { maxBodyBytes: 16 * 1024 },

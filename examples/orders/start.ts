@@ -19,6 +19,7 @@ const order = (body: string) =>
   `curl -i ${demo.url}/orders -H 'X-API-Key: ${key}' -H 'Content-Type: application/json' -d '${body}'`;
 
 console.log(`The orders API is on ${demo.url} (${framework}). Your key is ${key}
+Its docs are on ${demo.url}/docs, where you can paste that key and try a call
 The status page is on ${demo.url}/admin and takes the key ${adminKey}
 Keys are kept in ${database.includes('://') ? 'PostgreSQL' : `${database}. To list them: npx gatepack keys list --db ${database}`}
 

@@ -248,7 +248,7 @@ export class LimitError extends GatepackError<keyof typeof LIMIT_STATUS> {
   }
 }
 
-const IDEMPOTENCY_STATUS = {
+export const IDEMPOTENCY_STATUS = {
   idempotency_key_missing: 400,
   idempotency_key_invalid: 400,
   idempotency_in_progress: 409,

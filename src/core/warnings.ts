@@ -23,6 +23,7 @@ const CODES = [
   'memory_in_cluster',
   'public_not_inherited',
   'routes_unseen',
+  'document_incomplete',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

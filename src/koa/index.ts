@@ -36,6 +36,7 @@ import { type AuthMiddleware, toSchemeCheck } from './security.js';
 export type { Claims } from '../auth/jwt/claims.js';
 export type { CheckRoutesOptions, ListedRoute } from '../server/app-map/check.js';
 export type { Operation } from '../server/state.js';
+export { type ApiDocsOptions, apiDocs, type DescribeApiOptions, describeApi, type OpenApiDocument } from './docs.js';
 export { checkRoutes, listRoutes, type Route, type RouteOptions, route } from './route.js';
 export type { AdminRoutesOptions, Middleware, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;

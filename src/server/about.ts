@@ -1,3 +1,5 @@
+import type { Awaitable } from '../core/async.js';
+import type { Contract } from '../openapi/write/contract.js';
 import type { Gate } from './binding.js';
 import type { Skip } from './skip.js';
 
@@ -30,6 +32,8 @@ export interface About {
   readonly isPublic?: boolean;
   /** For one that answers some paths itself, under `path` or else where it is mounted. */
   readonly serves?: { readonly path: string | undefined; readonly atTop: string; readonly routes: readonly OwnRoute[] };
+  /** What it adds to an operation in the OpenAPI document. `own` is set for a route that a middleware serves itself. */
+  readonly contract?: (own: OwnRoute | undefined) => Awaitable<Contract>;
   /** For one that guards by a document. It gives `undefined` for a request that the document does not describe. */
   readonly describes?: (method: string, path: string, mount: string) => Described | undefined;
 }

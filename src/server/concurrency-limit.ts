@@ -41,6 +41,13 @@ export function concurrencyGate<R>(binding: Binding<R>, options: ConcurrencyOpti
   };
   return withAbout(watchForRemaking('concurrencyLimit', binding, options, callerOf, gate), {
     name: 'concurrencyLimit',
+    contract: () => ({
+      refusals: {
+        ...(options.maxPerTenant !== undefined && { 429: ['too_many_concurrent'] }),
+        503: ['overloaded', 'queue_timeout'],
+      },
+      hasOwnBodies: options.onReject !== undefined,
+    }),
     needsTenant,
   });
 }

@@ -13,7 +13,7 @@ import type { Tenant } from '../core/context.js';
 import { ForbiddenError, GatepackError, retryHeaders } from '../core/errors.js';
 import { checkOptions, is } from '../core/options.js';
 import { report } from '../core/report.js';
-import { withAbout } from './about.js';
+import { type OwnRoute, withAbout } from './about.js';
 import { permissionRefusal } from './auth/authorize.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { pathUnder, queryOf, sendJson, wrongMethod } from './http/routing.js';
@@ -92,6 +92,10 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
     name: 'keyRoutes',
     refusesStrangers: true,
     needsTenant: true,
+    contract: async (own) => ({
+      ...(await import('./describe/key-routes.js')).keyRouteContract(own as OwnRoute, permission),
+      hasOwnBodies: options.onReject !== undefined,
+    }),
     serves: { path, atTop: '/keys', routes },
   });
 }

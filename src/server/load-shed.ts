@@ -93,6 +93,7 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   };
   return withAbout(watchForRemaking('loadShed', binding, options, callerOf, gate), {
     name: 'loadShed',
+    contract: () => ({ refusals: { 503: ['overloaded'] }, hasOwnBodies: options.onReject !== undefined }),
     needsTenant,
     skip: options.skip,
   });

@@ -12,6 +12,7 @@ import { TextSchema } from '../validation/text-schema.js';
 import { withAbout } from './about.js';
 import type { Binding, Gate } from './binding.js';
 import { type BodyKind, BodyReader } from './input/body.js';
+import { inputContract } from './input/contract.js';
 import {
   type BodySettings,
   INPUT_RULES,
@@ -58,7 +59,12 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unkno
       readsBody ? new BodyReader(binding, settings, request, state).run(checkSchemas) : checkSchemas('opaque'),
     );
   };
-  return withAbout(gate, { name: OWNER, roles: readsBody ? ['input'] : [], skip: options.skip });
+  return withAbout(gate, {
+    name: OWNER,
+    roles: readsBody ? ['input'] : [],
+    skip: options.skip,
+    contract: () => inputContract(options, readsBody ? settings : undefined),
+  });
 }
 
 function bodyCheck<R>(binding: Binding<R>, options: InputOptions<R, unknown>): PartCheck<R> {

@@ -31,7 +31,7 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')("the boo
       (url) => url.origin !== app.url,
       (route) => outside.push(route.request().url()) && route.abort(),
     );
-    await page.goto(app.url);
+    await page.goto(`${app.url}/docs`);
     await page.getByText('Add a book').waitFor();
     expect([await page.locator('.opblock').count(), outside]).toEqual([3, []]);
   }, 60_000);

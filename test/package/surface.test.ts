@@ -54,6 +54,7 @@ const TAKERS = {
       'loadShed',
       'idempotency',
       'route',
+      'apiDocs',
     ].map((name) => [name, () => Reflect.get(express, name)(probe)]),
   ),
   ...Object.fromEntries(

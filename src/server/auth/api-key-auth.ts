@@ -97,7 +97,14 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
   }
 
   const notePreflight = preflightWatcher('apiKeyAuth');
-  return asAuthGate('apiKeyAuth', options, (request) => {
+  const contract = () => ({
+    schemes: {
+      ...(!(bearer && /^authorization$/i.test(header)) && { apiKey: { type: 'apiKey', in: 'header', name: header } }),
+      ...(bearer && { bearerKey: { type: 'http', scheme: 'bearer', description: 'An API key.' } }),
+    },
+    refusals: { 401: ['api_key_missing', ...Object.keys(MESSAGES)], 503: ['key_store_unavailable'] },
+  });
+  return asAuthGate('apiKeyAuth', options, contract, (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
     if (state.tenant !== undefined || skips?.(request)) return undefined;

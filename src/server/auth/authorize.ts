@@ -20,6 +20,7 @@ export type TenantMatch<R> =
 /** For a request that no auth middleware has looked at. */
 const ANY_CHALLENGE = `${keyChallenge('X-API-Key')}, ${BEARER_CHALLENGE}`;
 
+const STRANGER = { 401: ['unauthenticated'] };
 const AUTHORIZING: About = { roles: ['authorization'], refusesStrangers: true, needsTenant: true };
 
 /** Lets in callers who hold all of the permissions or, with `needs: 'any'`, at least one. */
@@ -33,13 +34,20 @@ export function permissionGate<R>(
     checkValue(owner, 'each argument', permission, { ...PERMISSION_RULE, required: true });
   if (named.length === 0) throw optionError(owner, 'name at least one permission.');
   const gate: Gate<R> = (request) => permissionRefusal(stateOf(binding.req(request)), named, needs);
-  return withAbout(gate, { ...AUTHORIZING, name: owner });
+  return withAbout(gate, {
+    ...AUTHORIZING,
+    name: owner,
+    contract: () => ({
+      scopes: needs === 'all' ? [named] : named.map((each) => [each]),
+      refusals: { ...STRANGER, 403: ['permission_denied'] },
+    }),
+  });
 }
 
 /** Lets in every caller who has a tenant. */
 export function strangerGate<R>(binding: Binding<R>): Gate<R> {
   const gate: Gate<R> = (request) => permissionRefusal(stateOf(binding.req(request)), []);
-  return withAbout(gate, { refusesStrangers: true });
+  return withAbout(gate, { refusesStrangers: true, contract: () => ({ refusals: STRANGER }) });
 }
 
 export function permissionRefusal(
@@ -73,7 +81,11 @@ export function tenantGate<R>(binding: Binding<R>, match: TenantMatch<R>): Gate<
     }
     return undefined;
   };
-  return withAbout(gate, { ...AUTHORIZING, name: 'requireTenant' });
+  return withAbout(gate, {
+    ...AUTHORIZING,
+    name: 'requireTenant',
+    contract: () => ({ refusals: { ...STRANGER, 403: ['tenant_mismatch'] } }),
+  });
 }
 
 function namedIds(wanted: unknown): [Scope, unknown][] {

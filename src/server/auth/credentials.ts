@@ -4,6 +4,7 @@ import { events } from '../../core/events.js';
 import { is, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import { warnOnce } from '../../core/warnings.js';
+import type { Contract } from '../../openapi/write/contract.js';
 import { withAbout } from '../about.js';
 import type { Gate, Rejecting } from '../binding.js';
 import { isPreflight } from '../http/target.js';
@@ -99,9 +100,22 @@ export function publishAuthResult(
 }
 
 /** Gives an auth middleware's gate what the two have in common beyond their checks. */
-export function asAuthGate<R>(name: string, options: AuthOptions<R, unknown>, gate: Gate<R>): Gate<R> {
+export function asAuthGate<R>(
+  name: string,
+  options: AuthOptions<R, unknown>,
+  describe: () => Contract,
+  gate: Gate<R>,
+): Gate<R> {
   const { skip, optional, onReject } = options;
-  return withAbout(gate, { name, roles: ['auth'], refusesStrangers: !optional, skip, auth: { gate, onReject } });
+  const contract = () => ({ ...describe(), hasOwnBodies: onReject !== undefined });
+  return withAbout(gate, {
+    name,
+    roles: ['auth'],
+    refusesStrangers: !optional,
+    skip,
+    auth: { gate, onReject },
+    contract,
+  });
 }
 
 /** Makes the step that warns when a request is refused for lack of credentials that it could not have had. */

@@ -57,7 +57,23 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
   const missing = `No token was sent. Put it in the ${header} header, after "Bearer "${cookie ? `, or in the cookie ${cookie}` : ''}.`;
 
   const notePreflight = preflightWatcher('jwtAuth');
-  return asAuthGate('jwtAuth', options, (request) => {
+  const contract = () => ({
+    schemes: {
+      jwt: /^authorization$/i.test(header)
+        ? { type: 'http', scheme: 'bearer', bearerFormat: 'JWT' }
+        : { type: 'apiKey', in: 'header', name: header },
+      ...(cookie !== undefined && { jwtCookie: { type: 'apiKey', in: 'cookie', name: cookie } }),
+    },
+    refusals: {
+      401: ['missing', 'multiple', 'malformed', 'expired', 'invalid', 'claim_invalid', 'tenant_missing'].map(
+        (fault) => `token_${fault}`,
+      ),
+      ...((options.jwksUri ?? options.toTenant) !== undefined && {
+        503: [...(options.jwksUri ? ['jwks_unavailable'] : []), ...(options.toTenant ? ['tenant_lookup_failed'] : [])],
+      }),
+    },
+  });
+  return asAuthGate('jwtAuth', options, contract, (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
     if (state.tenant !== undefined || skips?.(request)) return undefined;

@@ -83,7 +83,14 @@ export function routeGuard<R>(
     if (ticket === undefined) return circuit.refusal();
     return new GuardedCall(observerOf(req, res), circuit, ticket, settings, limitMs);
   };
-  return withAbout(admit, { name: 'circuitBreaker', skip: options.skip });
+  return withAbout(admit, {
+    name: 'circuitBreaker',
+    skip: options.skip,
+    contract: () => ({
+      refusals: { 503: ['circuit_open'], ...(options.timeoutMs !== Infinity && { 504: ['timeout'] }) },
+      hasOwnBodies: options.fallback !== undefined,
+    }),
+  });
 }
 
 /** The fallback, if it is to answer while the circuit is open. */

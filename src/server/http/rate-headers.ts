@@ -81,3 +81,20 @@ function writeLegacy(res: ServerResponse, { limit }: Policy, { remaining, waitMs
   res.setHeader('X-RateLimit-Remaining', remaining);
   res.setHeader('X-RateLimit-Reset', Math.ceil((Date.now() + waitMs) / 1000));
 }
+
+/** The headers of a style, for the OpenAPI document. */
+export function describeRateHeaders(style: HeaderStyle): { name: string; description: string }[] {
+  const standard = [
+    {
+      name: 'RateLimit',
+      description: 'For each policy, how much remains (r) and the seconds until there is more (t).',
+    },
+    { name: 'RateLimit-Policy', description: 'For each policy, its amount (q) and its window in seconds (w).' },
+  ];
+  const legacy = [
+    { name: 'X-RateLimit-Limit', description: 'The amount that is allowed.' },
+    { name: 'X-RateLimit-Remaining', description: 'How much of it remains.' },
+    { name: 'X-RateLimit-Reset', description: 'When there is more, in seconds since 1970.' },
+  ];
+  return style === false ? [] : { standard, legacy, both: [...standard, ...legacy] }[style];
+}

@@ -21,6 +21,7 @@ import type { Observer } from '../observer/observer.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { decodeAnswer, uploadOf } from './answer.js';
+import { idempotencyContract } from './contract.js';
 import { FirstRun, hasChangedHands, KeepRules } from './first-run.js';
 import { IDEMPOTENCY_RULES, type IdempotencyOptions } from './options.js';
 import { type Fingerprint, fingerprintOf, isSameRequest, ownerFor, parseKey } from './request.js';
@@ -162,7 +163,7 @@ export function idempotencyGate<R>(
   };
   const watched = watchForRemaking('idempotency', binding, options, callerOf, gate);
   return {
-    gate: withAbout(watched, { ...ABOUT, skip: options.skip }),
+    gate: withAbout(watched, { ...ABOUT, skip: options.skip, contract: () => idempotencyContract(options) }),
     flush: (flushOptions) => settings.underWay.wait(flushOptions),
   };
 }

@@ -17,7 +17,7 @@ import { type About, withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
-import { writeRateHeaders } from '../http/rate-headers.js';
+import { describeRateHeaders, writeRateHeaders } from '../http/rate-headers.js';
 import { warnOfWorkerMemory, watchForRemaking } from '../misuse.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
@@ -147,6 +147,11 @@ export function quotaGate<R>(
   const about: About = {
     name: 'quota',
     roles: ['quota'],
+    contract: () => ({
+      refusals: { 429: ['quota_exceeded'], 503: ['quota_unavailable'] },
+      headers: describeRateHeaders(options.headers ?? 'standard'),
+      hasOwnBodies: options.onReject !== undefined,
+    }),
     needsTenant: typeof options.by !== 'function',
     skip: options.skip,
   };

@@ -8,7 +8,7 @@ import { withAbout } from '../about.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
-import { type Standing, writeRateHeaders } from '../http/rate-headers.js';
+import { describeRateHeaders, type Standing, writeRateHeaders } from '../http/rate-headers.js';
 import { watchForRemaking } from '../misuse.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
@@ -123,7 +123,13 @@ export function rateGate<R>(
     skips?.(request) || stateOf(binding.req(request)).observer?.has(counter)
       ? undefined
       : andThen(quotaFor(request), (quota) => (quota instanceof LimitError ? quota : quota && take(request, quota)));
-  const about = { name: 'rateLimit', needsTenant, skip: options.skip };
+  const mayFail = typeof limit === 'function' || onStoreError === 'deny';
+  const contract = () => ({
+    refusals: { 429: ['rate_limited'], ...(mayFail && { 503: ['rate_limit_unavailable'] }) },
+    headers: describeRateHeaders(headers),
+    hasOwnBodies: options.onReject !== undefined,
+  });
+  const about = { name: 'rateLimit', needsTenant, skip: options.skip, contract };
   return { gate: withAbout(watchForRemaking('rateLimit', binding, options, callerOf, gate), about), reset };
 }
 

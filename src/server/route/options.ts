@@ -1,5 +1,6 @@
 import { PERMISSION_RULE } from '../../auth/keys/record.js';
-import { checkOptions, definedOnly, is, optionError, type Rules } from '../../core/options.js';
+import { checkOptions, definedOnly, is, isObject, optionError, type Rules } from '../../core/options.js';
+import type { OperationFacts } from '../../openapi/write/contract.js';
 import type { FallbackReason } from '../../resilience/breaker/fallback.js';
 import { BREAKER_RULE, type BreakerRegistry, REGISTRY_RULE } from '../../resilience/breaker/registry.js';
 import { SCHEMA_RULE, type Schema, type StandardSchema } from '../../validation/schema.js';
@@ -21,7 +22,8 @@ type Some<M> = M | readonly M[];
 export type Output<S> = S extends StandardSchema<infer T> ? T : S extends { static: infer T } ? T : unknown;
 
 /** A route's guards, in the order in which they run. An option replaces the one that it inherits, and `false` turns that off. */
-export interface RouteOptions<F extends Types, Body extends Schema | undefined = Schema | undefined> {
+export interface RouteOptions<F extends Types, Body extends Schema | undefined = Schema | undefined>
+  extends OperationFacts {
   /** An auth middleware, or a list of which any one may pass. It must pass itself, even if the request has a tenant already. */
   auth?: Some<F['middleware']> | false | undefined;
   /**
@@ -56,8 +58,11 @@ export interface RouteOptions<F extends Types, Body extends Schema | undefined =
   fallback?: F['fallback'] | false | undefined;
   /** @default ['open'] */
   fallbackOn?: readonly FallbackReason[] | false | undefined;
-  /** Names the route's breaker, and its operation in the OpenAPI document. It is never inherited. */
-  operationId?: string | undefined;
+  /**
+   * What to do with an answer that breaks `responseSchemas`: report it, or also send 500 in its place.
+   * @default false
+   */
+  responses?: false | 'report' | 'reject' | undefined;
 }
 
 const orOff = (rule: Parameters<typeof is.either>[0]) => is.either(rule, is.oneOf(false));
@@ -87,7 +92,22 @@ const RULES: Rules<RouteOptions<Types>> = {
   timeoutMs: orOff(is.either(is.timeout, is.function)),
   fallback: orOff(is.function),
   fallbackOn: orOff(is.listOf(is.text)),
+  summary: is.text,
+  description: is.text,
+  tags: is.listOf(is.text),
   operationId: is.text,
+  deprecated: is.boolean,
+  hidden: is.boolean,
+  responseSchemas: {
+    expects: 'an object that gives a schema, or null, for each status such as 200, "4XX" or "default"',
+    test: (value) =>
+      isObject(value) &&
+      Object.entries(value).every(
+        ([status, schema]) =>
+          /^(?:[1-5](?:\d\d|XX)|default)$/.test(status) && (schema === null || SCHEMA_RULE.test(schema)),
+      ),
+  },
+  responses: is.oneOf(false, 'report', 'reject'),
 };
 
 export function listOf<T>(value: Some<T> | false | undefined): T[] {

@@ -1,5 +1,6 @@
-import { optionError } from '../../core/options.js';
+import { definedOnly, optionError } from '../../core/options.js';
 import { warn } from '../../core/warnings.js';
+import type { Contract } from '../../openapi/write/contract.js';
 import type { FallbackReason } from '../../resilience/breaker/fallback.js';
 import { BreakerRegistry } from '../../resilience/breaker/registry.js';
 import { type About, aboutOf, withAbout, wrapping } from '../about.js';
@@ -9,6 +10,7 @@ import type { Binding, Gate } from '../binding.js';
 import type { BreakerSource, GuardOptions } from '../circuit-breaker/guard.js';
 import { stateOf } from '../state.js';
 import { inputGate } from '../validate-input.js';
+import { answersGate } from './answers.js';
 import { inherit, listOf, type RouteOptions, type Types } from './options.js';
 
 /** What `route` needs of a framework. `M` is a middleware of the pack's own. */
@@ -42,7 +44,7 @@ export function routeMaker<F extends Types, M extends F['middleware']>(
     if (!options.breaker && (timeoutMs || fallback || fallbackOn))
       throw optionError('route', 'timeoutMs, fallback and fallbackOn need a breaker.');
     const parts = stepsOf(kit, options);
-    return withAbout(kit.compose(parts), { parts, isPublic: options.public });
+    return withAbout(kit.compose(parts), { parts, isPublic: options.public, contract: () => contractOf(options) });
   };
   const extend = (defaults: RouteOptions<F>) => {
     const options = inherit(inherited, defaults?.public ? { ...defaults, public: undefined } : defaults);
@@ -54,6 +56,15 @@ export function routeMaker<F extends Types, M extends F['middleware']>(
     return routeMaker(kit, options);
   };
   return Object.assign(route, { extend });
+}
+
+function contractOf<F extends Types>(options: RouteOptions<F>): Contract {
+  const { summary, description, tags, operationId, deprecated, hidden, responseSchemas } = options;
+  return {
+    operation: definedOnly({ summary, description, tags, operationId, deprecated, hidden, responseSchemas }),
+    restartsAuth: listOf(options.auth).length > 0,
+    refusals: options.responses === 'reject' && responseSchemas ? { 500: ['response_invalid'] } : {},
+  };
 }
 
 function stepsOf<F extends Types, M extends F['middleware']>(
@@ -77,6 +88,7 @@ function stepsOf<F extends Types, M extends F['middleware']>(
     ...own('afterInput'),
     ...own('idempotency'),
     ...own('quota'),
+    ...answerSteps(kit, options),
     ...breakerSteps(kit, options),
   ];
 }
@@ -137,14 +149,27 @@ function inputSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, 
   return [kit.toBodyMiddleware(inputGate(kit.binding, all, input !== false), all.onReject)];
 }
 
-function breakerSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, options: RouteOptions<F>): M[] {
-  const { breaker, operationId } = options;
-  if (!breaker) return [];
-  // Never the URL, or a caller could make a breaker for each id.
-  const nameOf = (request: F['request']) => {
+/** Never the URL, or a caller could make a breaker for each id. */
+function namer<F extends Types>(kit: Kit<F, F['middleware']>, { operationId }: RouteOptions<F>) {
+  return (request: F['request']) => {
     const { method } = kit.binding.req(request);
     return operationId ?? `${method === 'HEAD' ? 'GET' : method} ${kit.patternOf(request) ?? '*'}`;
   };
+}
+
+function answerSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, options: RouteOptions<F>): M[] {
+  const { responses, responseSchemas, input } = options;
+  if (!responses || responseSchemas === undefined) return [];
+  const ajv = input ? input.ajv : undefined;
+  return [
+    kit.toMiddleware(answersGate(kit.binding, responseSchemas, responses === 'reject', ajv, namer(kit, options))),
+  ];
+}
+
+function breakerSteps<F extends Types, M extends F['middleware']>(kit: Kit<F, M>, options: RouteOptions<F>): M[] {
+  const { breaker } = options;
+  if (!breaker) return [];
+  const nameOf = namer(kit, options);
   const source =
     breaker instanceof BreakerRegistry ? (request: F['request']) => breaker.getOrCreate(nameOf(request)) : breaker;
   return [

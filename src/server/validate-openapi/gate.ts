@@ -8,6 +8,7 @@ import type { SchemeCheck } from '../auth/alternatives.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { unknownPath, wrongMethod } from '../http/routing.js';
 import { depthOf, isMisleading } from '../http/target.js';
+import { bodyRefusals } from '../input/contract.js';
 import { catchRefusal } from '../input/verdict.js';
 import { compileSkip } from '../skip.js';
 import { stateOf } from '../state.js';
@@ -83,5 +84,13 @@ export function openApiGate<R, Middleware>(
     roles: isSecured ? ['auth', 'authorization', 'input'] : ['input'],
     skip: options.skip,
     describes,
+    contract: () => ({
+      refusals: {
+        ...bodyRefusals(true),
+        ...(isSecured && { 401: ['unauthenticated'], 403: ['permission_denied'] }),
+        422: ['validation_failed'],
+      },
+      hasOwnBodies: options.onReject !== undefined,
+    }),
   });
 }

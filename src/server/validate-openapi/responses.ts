@@ -7,6 +7,8 @@ import type { OperationSpec } from '../../openapi/operation.js';
 import type { Head, Reviewer } from '../observer/phases.js';
 import { frameworkPageTest } from './framework-pages.js';
 
+export type DeclaredAnswers = Pick<OperationSpec, 'id' | 'describes' | 'responseFaults'>;
+
 // So that a long stream is not held in memory.
 const MAX_JSON_BYTES = 16 * 1024 * 1024;
 const MAX_OTHER_BYTES = 64 * 1024;
@@ -19,7 +21,7 @@ const DERIVED_STATUSES = new Set([206, 304]);
  * `request` is Express's request or Koa's context.
  */
 export function responseReviewer(
-  operation: OperationSpec,
+  operation: DeclaredAnswers,
   rejects: boolean,
   onError: ErrorListener | undefined,
   request: unknown,
@@ -66,7 +68,11 @@ function typeOf({ headers }: Head): MediaType | undefined {
   return headers['content-type'] === undefined ? undefined : parseMediaType(`${headers['content-type']}`);
 }
 
-function departure(operation: OperationSpec, status: number, faultsOf: () => SchemaFault[]): GatepackError | undefined {
+function departure(
+  operation: DeclaredAnswers,
+  status: number,
+  faultsOf: () => SchemaFault[],
+): GatepackError | undefined {
   try {
     const faults = faultsOf().slice(0, 10);
     if (faults.length === 0) return undefined;

@@ -1,0 +1,29 @@
+import type { Request } from 'express';
+import { type ApiDocsOptions, apiDocsGate } from '../server/api-docs/gate.js';
+import { type DescribeApiOptions, describeApiOf, type OpenApiDocument } from '../server/describe/index.js';
+import { binding, type Middleware, toMiddleware } from './binding.js';
+import { walkOf } from './walk.js';
+
+export type { ApiDocsOptions, DescribeApiOptions, OpenApiDocument };
+
+/**
+ * Writes an OpenAPI 3.1 document from an app's routes, with every refusal that their guards can send.
+ * @example const document = await describeApi(app, { info: { title: 'Orders', version: '1.0.0' } });
+ */
+export async function describeApi(app: object, options: DescribeApiOptions = {}): Promise<OpenApiDocument> {
+  return describeApiOf(walkOf('describeApi', app), options);
+}
+
+/**
+ * Serves the app's OpenAPI document, and a page on which to try its routes. Mount it above auth.
+ * @example app.use(apiDocs({ info: { title: 'Orders', version: '1.0.0' } }));
+ */
+export function apiDocs(options: ApiDocsOptions = {}): Middleware {
+  return toMiddleware(
+    apiDocsGate<Request>(binding, options, (req, given) => {
+      // The paths of a sub-app start at its mount.
+      const url = req.app.path();
+      return describeApi(req.app, { ...given, servers: given.servers ?? (url ? [{ url }] : undefined) });
+    }),
+  );
+}

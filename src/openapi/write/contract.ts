@@ -1,0 +1,59 @@
+import type { AjvOption } from '../../validation/compile-schema.js';
+import type { Schema } from '../../validation/schema.js';
+
+/** What one middleware adds to an operation in an OpenAPI document. */
+export interface Contract {
+  /** The codes that it can refuse with, by status. */
+  readonly refusals?: Readonly<Record<number, readonly string[] | undefined>>;
+  /** Whether the app writes the bodies of those refusals. */
+  readonly hasOwnBodies?: boolean;
+  /** The headers that it adds to answers, each with its meaning. With `on`, only to answers with those statuses. */
+  readonly headers?: readonly Header[];
+  /** The security schemes that it accepts, by name. Any one of them will do. */
+  readonly schemes?: Readonly<Record<string, object>>;
+  /** Whether the auth that follows must pass itself, even if the request has a tenant already. */
+  readonly restartsAuth?: boolean;
+  /** Sets of permissions. The caller must hold all of any one set. */
+  readonly scopes?: readonly (readonly string[])[];
+  readonly input?: InputContract;
+  readonly operation?: OperationFacts;
+}
+
+export interface Header {
+  readonly name: string;
+  readonly description: string;
+  readonly on?: readonly number[];
+}
+
+export interface InputContract {
+  readonly path?: Schema | undefined;
+  readonly query?: Schema | undefined;
+  readonly header?: Schema | undefined;
+  /** Whether `filter[status]=paid` is read as an object. */
+  readonly hasBrackets?: boolean;
+  readonly body?: Schema | undefined;
+  /** The media types of a body, each with whether the schema checks it. Absent if the body is left unread. */
+  readonly types?: Readonly<Record<string, boolean>> | undefined;
+  readonly ajv?: AjvOption | undefined;
+}
+
+/** What a route says of itself in the OpenAPI document. */
+export interface OperationFacts {
+  summary?: string | undefined;
+  description?: string | undefined;
+  tags?: readonly string[] | undefined;
+  /** Names the operation, and the route's breaker. It is never inherited. */
+  operationId?: string | undefined;
+  /** @default false */
+  deprecated?: boolean | undefined;
+  /**
+   * Leaves the route out of the document. It is served and guarded as before.
+   * @default false
+   */
+  hidden?: boolean | undefined;
+  /**
+   * A schema for the JSON of each answer, by status, by a range such as `4XX`, or as `default`. `null` stands for no body.
+   * @example responseSchemas: { 200: Order, 204: null }
+   */
+  responseSchemas?: Readonly<Record<number | string, Schema | null>> | undefined;
+}

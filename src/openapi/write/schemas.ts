@@ -1,0 +1,86 @@
+import { isObject } from '../../core/options.js';
+import type { AjvOption } from '../../validation/compile-schema.js';
+import { isStandard, type Schema } from '../../validation/schema.js';
+import { jsonSchemaOf } from '../../validation/standard-json.js';
+import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js';
+import { optionsOf } from '../../validation/text-schema.js';
+import type { Components } from './components.js';
+import { References, withoutPlacing } from './references.js';
+import { loosenZod } from './zod.js';
+
+/** Turns the app's schemas into JSON Schema 2020-12, and moves what they refer to into the document's components. */
+export class SchemaWriter {
+  readonly #components: Components;
+  readonly #written = new Map<Schema, SchemaObject>();
+  readonly #shared: ReadonlySet<Schema>;
+  readonly #lacking: (name: string) => void;
+
+  /** `shared` are the schemas that several operations use. `lacking` hears of a Standard Schema that has no JSON Schema. */
+  constructor(components: Components, shared: ReadonlySet<Schema>, lacking: (name: string) => void) {
+    this.#components = components;
+    this.#shared = shared;
+    this.#lacking = lacking;
+  }
+
+  /** `name` serves if the schema becomes a component and has no name of its own. */
+  write(schema: Schema, name: string, ajv?: AjvOption): SchemaObject {
+    const written = this.#written.get(schema) ?? this.#write(schema, name, ajv);
+    this.#written.set(schema, written);
+    return written;
+  }
+
+  /** A written schema, and each schema that it includes by `$ref` or `allOf`. */
+  partsOf(schema: unknown): SchemaObject[] {
+    const parts = new Set([schema]);
+    for (const part of parts) {
+      if (!isObject(part)) continue;
+      if (typeof part.$ref === 'string') parts.add(this.#components.schemaAt(part.$ref));
+      if (Array.isArray(part.allOf)) for (const each of part.allOf) parts.add(each);
+    }
+    return [...parts].filter(isObject);
+  }
+
+  #write(schema: Schema, name: string, ajv: AjvOption | undefined): SchemaObject {
+    const root = isStandard(schema)
+      ? (jsonSchemaOf(schema, 'draft-2020-12', { override: loosenZod }) ?? jsonSchemaOf(schema, 'draft-07'))
+      : schema;
+    if (root === undefined) this.#lacking(name);
+    if (!isObject(root)) return root === false ? { not: {} } : {};
+    const references = new References(root, optionsOf(ajv)?.schemas);
+
+    const isArkType = isStandard(schema) && Reflect.get(schema['~standard'], 'vendor') === 'arktype';
+    const refer = (target: SchemaObject, wanted: string) => {
+      const [own] = [wanted, target.id, target.title, name].filter((each) => each && !/^__schema\d+$/.test(`${each}`));
+      const identity = `${wanted} ${references.identityOf(target)}`;
+      return `#/components/schemas/${this.#components.nameOf('schemas', `${own}`, identity, () => convert(target))}`;
+    };
+    const convert = (part: SchemaObject): SchemaObject => {
+      const { $ref, $dynamicRef, $recursiveRef, ...rest } = modern(mapSubschemas(withoutPlacing(part), convert));
+      // ArkType writes this format for any text that `Date` can read.
+      if (isArkType && rest.format === 'date-time') delete rest.format;
+      const { target, name: wanted = '' } = references.targetOf(part) ?? {};
+      if (target === false) return { not: {} };
+      return isObject(target) ? { $ref: refer(target, target === root ? nameOf(root) : wanted), ...rest } : rest;
+    };
+
+    const isRecursive = JSON.stringify(root, (_key, value) => (typeof value === 'bigint' ? 0 : value)).includes('"#"');
+    const isComponent = isRecursive || nameOf(root) !== '' || (this.#shared.has(schema) && !('$ref' in root));
+    return isComponent ? { $ref: refer(root, nameOf(root)) } : convert(root);
+  }
+}
+
+function nameOf({ $id, id = $id }: SchemaObject): string {
+  return typeof id === 'string' ? (/([^/#:]*?)(?:\.json)?#?$/.exec(id)?.[1] ?? '') : '';
+}
+
+/** Replaces the keywords of earlier drafts. A discriminator goes, since it checks nothing and its names would be wrong. */
+function modern({ additionalItems, dependencies, nullable, discriminator, ...schema }: SchemaObject): SchemaObject {
+  if (Array.isArray(schema.items)) Object.assign(schema, { prefixItems: schema.items, items: additionalItems });
+  if (Array.isArray(schema.prefixItems) && schema.prefixItems.length === 0) delete schema.prefixItems;
+  if (nullable === true && schema.type !== undefined) schema.type = [...new Set([schema.type, 'null'].flat())];
+  for (const [name, needs] of Object.entries(dependencies ?? {})) {
+    const keyword = Array.isArray(needs) ? 'dependentRequired' : 'dependentSchemas';
+    schema[keyword] = { ...(schema[keyword] as object), [name]: needs };
+  }
+  return schema;
+}

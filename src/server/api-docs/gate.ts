@@ -1,0 +1,77 @@
+import { createRequire } from 'node:module';
+import { dirname, join } from 'node:path';
+import type { Awaitable } from '../../core/async.js';
+import { checkOptions, is, optionError } from '../../core/options.js';
+import { withAbout } from '../about.js';
+import type { Binding, Gate } from '../binding.js';
+import { DESCRIBE_RULES, type DescribeApiOptions } from '../describe/index.js';
+import { ANSWERED } from '../http/refusal.js';
+import { pathUnder } from '../http/routing.js';
+import type { DocsSite } from './site.js';
+
+export interface ApiDocsOptions extends DescribeApiOptions {
+  /**
+   * Where the page is, within the mount. The document is `openapi.json` below it.
+   * @default '/docs'
+   */
+  path?: string | undefined;
+  /**
+   * An OpenAPI document, or what `loadOpenApi` gives.
+   * @default what `describeApi` gives for the app, at the first request
+   */
+  document?: Awaitable<object> | undefined;
+}
+
+const FILES = new Set(['', '/openapi.json', '/start.js', '/swagger-ui-bundle.js', '/swagger-ui.css']);
+
+/** `describe` writes the document of the app that a request is in. */
+export function apiDocsGate<R>(
+  binding: Binding<R>,
+  options: ApiDocsOptions,
+  describe: (request: R, options: DescribeApiOptions) => Promise<object>,
+): Gate<R> {
+  checkOptions('apiDocs', options, { ...DESCRIBE_RULES, path: is.path, document: is.object });
+  const { path = '/docs', document, ...describing } = options;
+  if (document !== undefined && Object.values(describing).some((value) => value !== undefined))
+    throw optionError('apiDocs', 'a document is served as it is, so it cannot have info, servers or mounts beside it.');
+  const folder = swaggerFolder();
+  let site: Promise<DocsSite> | undefined;
+
+  async function open(request: R): Promise<DocsSite> {
+    try {
+      const [{ DocsSite }, given] = await Promise.all([import('./site.js'), document ?? describe(request, describing)]);
+      return new DocsSite(given, folder);
+    } catch (error) {
+      site = undefined;
+      throw error;
+    }
+  }
+
+  const gate: Gate<R> = (request) => {
+    const { method, headers } = binding.req(request);
+    if (method !== 'GET' && method !== 'HEAD') return undefined;
+    // `use('/docs', apiDocs())` and a path that repeats the mount both mean the address that they name.
+    const mount = binding.mountPath(request).replace(/\/$/, '');
+    const base = mount.endsWith(path) ? mount : `${path}/`.startsWith(`${mount}/`) ? path : mount + path;
+    const file = pathUnder(binding, request, base);
+    if (file === undefined || !FILES.has(file)) return undefined;
+    site ??= open(request);
+    return site.then(async (opened) => {
+      binding.send(request, await opened.reply(file, binding.path(request), headers['if-none-match']));
+      return ANSWERED;
+    });
+  };
+  return withAbout(gate, { name: 'apiDocs', serves: { path: undefined, atTop: path, routes: [] } });
+}
+
+/** In a bundled app this file has no place of its own, so the working folder is tried too. */
+function swaggerFolder(): string {
+  for (const from of [import.meta.url, join(process.cwd(), 'app.js')]) {
+    try {
+      return dirname(createRequire(from).resolve('swagger-ui-dist/package.json'));
+    } catch {
+      // The next place may have it.
+    }
+  }
+  throw optionError('apiDocs', 'the page needs the swagger-ui-dist package. Run "npm install swagger-ui-dist".');
+}

@@ -1,0 +1,29 @@
+import { IDEMPOTENCY_STATUS } from '../../core/errors.js';
+import type { Contract } from '../../openapi/write/contract.js';
+
+export function idempotencyContract({
+  required,
+  onReject,
+}: {
+  required?: boolean | undefined;
+  onReject?: unknown;
+}): Contract {
+  const refusals: Record<number, string[]> = {};
+  for (const [code, status] of Object.entries(IDEMPOTENCY_STATUS))
+    if (required || code !== 'idempotency_key_missing') refusals[status] = [...(refusals[status] ?? []), code];
+  const description =
+    'A value that is new for each action, such as a UUID. A repeat gets the first answer, and does nothing.';
+  const header = {
+    properties: { 'Idempotency-Key': { type: 'string', description } },
+    required: required ? ['Idempotency-Key'] : [],
+  };
+  return {
+    refusals,
+    hasOwnBodies: onReject !== undefined,
+    input: { header },
+    headers: [
+      { name: 'Idempotent-Replayed', description: 'It is "true" if this is the stored answer to an earlier request.' },
+      { name: 'Retry-After', description: 'How many seconds to wait before trying again.', on: [409] },
+    ],
+  };
+}

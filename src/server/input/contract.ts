@@ -1,0 +1,34 @@
+import { FORM_TYPE, MULTIPART_TYPE } from '../../codec/form.js';
+import type { Contract } from '../../openapi/write/contract.js';
+import type { BodySettings, InputOptions } from './options.js';
+
+/** What the body reader can refuse with. */
+export function bodyRefusals(readsFields: boolean): Record<number, string[]> {
+  const json = ['invalid_json', 'unsafe_number', 'forbidden_key', 'nesting_too_deep'];
+  return {
+    400: [...json, 'invalid_encoding', 'invalid_compression', ...(readsFields ? ['invalid_form'] : [])],
+    408: ['body_timeout'],
+    413: ['body_too_large'],
+    415: ['content_type_missing', 'unsupported_content_type', 'unsupported_charset', 'unsupported_content_encoding'],
+  };
+}
+
+/** `settings` are absent if the body is left unread. */
+export function inputContract<R>(options: InputOptions<R, unknown>, settings: BodySettings<R> | undefined): Contract {
+  const { schema: body, querySchema: query, paramsSchema: path, headersSchema: header, ajv, forms = false } = options;
+  const isChecked = (type: string) =>
+    type === FORM_TYPE || type === MULTIPART_TYPE
+      ? forms
+      : /[/+]json$/i.test(type) && settings?.validateJson === true && !settings.streams(type);
+  const types = settings && Object.fromEntries(settings.acceptedTypes.map((type) => [type, isChecked(type)]));
+  return {
+    input: { body, query, path, header, ajv, types, hasBrackets: options.queryFormat === 'extended' },
+    hasOwnBodies: options.onReject !== undefined,
+    refusals: {
+      ...(query !== undefined && { 400: ['invalid_encoding', 'invalid_form', 'forbidden_key', 'nesting_too_deep'] }),
+      ...(settings && bodyRefusals(forms || query !== undefined)),
+      ...(options.verify && { 401: ['signature_invalid'] }),
+      ...((body ?? query ?? path ?? header) !== undefined && { 422: ['validation_failed'] }),
+    },
+  };
+}
