@@ -1,4 +1,12 @@
 export { CachedKeyStore, type KeyCacheOptions } from './auth/keys/cached-store.js';
+export type {
+  Company,
+  CompanyChanges,
+  CompanyLookup,
+  CompanyPage,
+  CompanyQuery,
+  CompanyStore,
+} from './auth/keys/company.js';
 export { hashKey } from './auth/keys/format.js';
 export {
   type ImportOptions,

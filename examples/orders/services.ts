@@ -14,7 +14,7 @@ export interface Settings {
   database: string;
   redisUrl?: string;
   openDurationMs: number;
-  /** For each company. It is 100,000 by default. */
+  /** For each company that is not on the pro plan. It is 100,000 by default. */
   ordersPerMonth?: number;
 }
 
@@ -55,9 +55,19 @@ export async function openServices({
     keys,
     breakers,
     payments,
-    rateLimit: { limit: 6000, windowMs: 60_000, store: redis && new RedisRateLimitStore(redis) },
+    rateLimit: {
+      limit: { default: 6000, pro: 60_000 },
+      windowMs: 60_000,
+      store: redis && new RedisRateLimitStore(redis),
+    },
     concurrencyLimit: { max: 100, maxPerTenant: 20, maxQueue: 100 },
-    quota: { name: 'orders', limit: ordersPerMonth, period: 'month' as const, store: usage },
+    quota: {
+      name: 'orders',
+      limit: { default: ordersPerMonth, pro: 10_000_000 },
+      period: 'month',
+      anchor: 'company',
+      store: usage,
+    } as const,
     idempotency: { store: answers },
     /** A handler may outlive its request, so these are waited for before their stores close. */
     flushOnClose: (...middlewares: typeof unflushed) => void unflushed.push(...middlewares),

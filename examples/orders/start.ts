@@ -32,6 +32,10 @@ ${order('{"quantity":0}')}
 # Leave out the key: 401
 curl -i ${demo.url}/me
 
+# Move to the pro plan, and see the higher limit
+npx gatepack companies set acme --plan pro${database.includes('://') ? '' : ` --db ${database}`}
+curl ${demo.url}/usage -H 'X-API-Key: ${key}'
+
 # Switch the downstream off and order a few times: the circuit opens, and you get 503 with Retry-After
 curl -X POST ${demo.paymentsUrl}/off
 

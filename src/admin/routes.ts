@@ -1,4 +1,5 @@
 import { OPERATOR } from '../auth/keys/authority.js';
+import type { CompanyStore } from '../auth/keys/company.js';
 import type { KeyStore } from '../auth/keys/store.js';
 import { KEY_LOOKUP_RULE, type KeyLookup } from '../auth/keys/store.js';
 import { KEY_STORE_RULE, TenantKeys } from '../auth/keys/tenant-keys.js';
@@ -16,8 +17,10 @@ import { permissionGate } from '../server/auth/authorize.js';
 import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { ANSWERED } from '../server/http/refusal.js';
 import { pathUnder, queryOf, sendJson } from '../server/http/routing.js';
-import { isKeyRoute, keyServer } from '../server/key-routes.js';
+import { isKeyRoute, keyActions } from '../server/key-routes.js';
 import { stateOf } from '../server/state.js';
+import { storeServer } from '../server/store-routes.js';
+import { companyActions } from './companies.js';
 import { describeBreaker, monitor } from './monitor.js';
 import { buildPage } from './page.js';
 import { describeUsage } from './usage.js';
@@ -42,7 +45,7 @@ export interface AdminRoutesOptions {
    */
   usage?: UsageStore | undefined;
   /**
-   * Lets operators find, create, rotate and revoke any company's keys in `store`.
+   * Lets operators find, create, rotate and revoke any company's keys in `store`, and change its record.
    * @default false
    */
   manageKeys?: boolean | undefined;
@@ -65,7 +68,8 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
   });
   const { registry, store, path, header = 'X-API-Key', usage, manageKeys = false } = options;
   if (manageKeys) checkValue('adminRoutes', 'with manageKeys, store', store, KEY_STORE_RULE);
-  const serveKeys = manageKeys && keyServer(binding, store as KeyStore);
+  const serve = manageKeys && storeServer(binding, store as KeyStore);
+  const companies = store !== undefined && 'getCompany' in store ? (store as unknown as CompanyStore) : undefined;
   const page = buildPage(header);
   const status = monitor(registry);
   const authenticate = store && apiKeyGate(binding, store, { header });
@@ -80,23 +84,22 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
   }
 
   /** What an operator's request asks for, if it is for one of these routes. */
-  function actionFor(method: string, route: string): Gate<R> | undefined {
+  function actionFor(request: R, method: string, route: string): Gate<R> | undefined {
     const wanted = CONTROLS.get(route);
     if (method === 'POST' && wanted !== undefined) return (request) => control(request, wanted);
     if (method === 'GET' && route === '/status')
-      return (request) => sendJson(binding, request, { ...status(), manageKeys });
+      return (request) =>
+        sendJson(binding, request, { ...status(), manageKeys, manageCompanies: manageKeys && companies !== undefined });
     if (method === 'GET' && route === '/usage')
-      return async (request) => sendJson(binding, request, await describeUsage(usage ? [usage] : storesInUse()));
-    const keyRoute = /^\/keys(\/.*|)$/.exec(route)?.[1];
-    if (!serveKeys || keyRoute === undefined || !isKeyRoute(keyRoute)) return undefined;
-    return (request) => {
-      const operator = stateOf(binding.req(request)).tenant as Tenant;
-      return serveKeys(
-        request,
-        keyRoute,
-        new TenantKeys(store as KeyStore, operator, async () => OPERATOR, { maxKeys: Infinity }),
-      );
-    };
+      return async (request) =>
+        sendJson(binding, request, await describeUsage(usage ? [usage] : storesInUse(), companies));
+    const [, section, rest = ''] = /^\/(keys|companies)(\/.*|)$/.exec(route) ?? [];
+    if (!serve) return undefined;
+    const operator = () => stateOf(binding.req(request)).tenant as Tenant;
+    const keys = () => new TenantKeys(store as KeyStore, operator(), async () => OPERATOR, { maxKeys: Infinity });
+    if (section === 'keys' && isKeyRoute(rest)) return () => serve(request, keyActions(rest, keys()));
+    const actions = section === 'companies' && companies ? companyActions(rest, companies, operator) : undefined;
+    return actions && (() => serve(request, actions));
   }
 
   const gate: Gate<R> = (request) => {
@@ -109,7 +112,7 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
       binding.send(request, page);
       return ANSWERED;
     }
-    const action = actionFor(method, route);
+    const action = actionFor(request, method, route);
     if (action === undefined) return undefined;
     // Where a cookie signs the operator in, another site's form could post here.
     const isForged = method !== 'GET' && /-site$/.test(headers['sec-fetch-site'] ?? '');

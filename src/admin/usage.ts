@@ -1,3 +1,5 @@
+import type { CompanyLookup } from '../auth/keys/company.js';
+import { withPlans } from '../auth/keys/plans.js';
 import { withTimeout } from '../core/async.js';
 import { StoreError } from '../core/errors.js';
 import { report } from '../core/report.js';
@@ -7,7 +9,10 @@ const MAX_ROWS = 50;
 const MAX_READ = 10_000;
 
 /** The callers who are nearest to their limits in the current periods. A store that fails is left out, and reported. */
-export async function describeUsage(stores: readonly UsageStore[]): Promise<object> {
+export async function describeUsage(
+  stores: readonly UsageStore[],
+  companies: CompanyLookup | undefined,
+): Promise<object> {
   let isWhole = true;
   const failed = (cause: unknown) => {
     isWhole = false;
@@ -19,5 +24,10 @@ export async function describeUsage(stores: readonly UsageStore[]): Promise<obje
   );
   const records = (await Promise.all(lists)).flat();
   records.sort((a, b) => b.used / (b.limit || 1) - a.used / (a.limit || 1) || b.used - a.used);
-  return { usage: records.slice(0, MAX_ROWS), more: Math.max(0, records.length - MAX_ROWS), isWhole };
+  const shown = records.slice(0, MAX_ROWS);
+  // The usage is worth showing even if the plans cannot be read.
+  const usage = companies
+    ? await withTimeout(withPlans(shown, companies), 4000, 'The store').catch(() => shown)
+    : shown;
+  return { usage, more: Math.max(0, records.length - MAX_ROWS), isWhole };
 }

@@ -1,4 +1,5 @@
 import type { Tenant } from '../core/context.js';
+import { defineDate } from '../core/freeze.js';
 
 /** What a tenant is made from. Numeric ids become strings. */
 export interface TenantInit {
@@ -7,6 +8,10 @@ export interface TenantInit {
   readonly projectId?: string | number | null | undefined;
   readonly permissions?: readonly string[] | null | undefined;
   readonly subject?: string | null | undefined;
+  /** A text is read, and anything else is ignored. */
+  readonly plan?: unknown;
+  /** A Date is read, and anything else is ignored. */
+  readonly billingAnchor?: unknown;
 }
 
 type Draft = { -readonly [Field in keyof Tenant]: Tenant[Field] };
@@ -20,6 +25,10 @@ export function createTenant(init: TenantInit, apiKeyId?: string): Tenant {
   if (init.projectId != null) tenant.projectId = readId(init.projectId, 'projectId');
   if (apiKeyId !== undefined) tenant.apiKeyId = apiKeyId;
   if (init.subject != null) tenant.subject = readId(init.subject, 'subject');
+  const { plan, billingAnchor } = init;
+  if (typeof plan === 'string' && plan !== '') tenant.plan = plan;
+  if (billingAnchor instanceof Date && !Number.isNaN(billingAnchor.getTime()))
+    defineDate(tenant, 'billingAnchor', billingAnchor);
   return Object.freeze(tenant);
 }
 

@@ -39,7 +39,7 @@ export function applyEnvironment(file: Tree, env: NodeJS.ProcessEnv): Tree {
  * Where one key ends and the next begins shows only from trying, since keys and names have underscores of their own.
  */
 function pathOf(field: Field, tree: unknown, words: readonly string[]): string[] | undefined {
-  if (words.length === 0) return field.kind === 'leaf' || (field.kind === 'group' && field.or) ? [] : undefined;
+  if (words.length === 0) return field.kind === 'leaf' || field.or ? [] : undefined;
   if (field.kind === 'leaf' || field.kind === 'list') return undefined;
   const inner = isObject(tree) ? tree : {};
   const known = Object.keys(field.kind === 'group' ? field.fields : inner);
@@ -67,6 +67,7 @@ function refuseIfOurs(variable: string, words: readonly string[], tree: Tree): v
 
 function* variablesOf(field: Field, tree: unknown, name: string): Generator<string> {
   if (field.kind === 'leaf') return yield name;
+  if (field.kind === 'named' && field.or) yield name;
   const inner = isObject(tree) ? tree : {};
   const children =
     field.kind === 'group' ? Object.entries(field.fields) : Object.keys(inner).map((key) => [key, field.of] as const);

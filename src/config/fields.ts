@@ -30,6 +30,8 @@ export interface Group {
 export interface Many {
   readonly kind: 'named' | 'list';
   readonly of: Field;
+  /** Set for a table by plan, which needs a `default`. It is what may stand in the table's place. */
+  readonly or?: Leaf;
 }
 
 export type Field = Leaf | Group | Many;
@@ -48,6 +50,8 @@ export const group = (fields: Group['fields'], more?: Pick<Group, 'or' | 'build'
   ...more,
 });
 export const named = (of: Field): Many => ({ kind: 'named', of });
+/** One value, or one for each plan. */
+export const byPlan = (of: Leaf, or = of): Many => ({ kind: 'named', of, or });
 export const needed = (field: Leaf): Leaf => ({ ...field, required: true });
 export const hidden = (field: Leaf): Leaf => ({ ...field, secret: true });
 
@@ -79,6 +83,14 @@ export function number(min: number, max = Infinity, whole = false): Leaf {
     return amount >= min && amount <= Math.min(max, Number.MAX_SAFE_INTEGER) ? amount : undefined;
   });
 }
+
+export const signed = leaf('a number', { type: 'number' }, (value) =>
+  /^[+-]?\d+(?:\.\d+)?$/.test(value) ? Number(value) : undefined,
+);
+
+export const unlimited = leaf('unlimited', { const: 'unlimited' }, (value) =>
+  value.toLowerCase() === 'unlimited' ? Infinity : undefined,
+);
 
 export const whole = (min: number, max?: number) => number(min, max, true);
 

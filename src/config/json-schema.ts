@@ -16,8 +16,10 @@ function schemaOf(field: Field): object {
   switch (field.kind) {
     case 'leaf':
       return { description: `Must be ${field.expects}.`, ...field.schema };
-    case 'named':
-      return { type: 'object', additionalProperties: schemaOf(field.of) };
+    case 'named': {
+      const object = { type: 'object', additionalProperties: schemaOf(field.of) };
+      return field.or === undefined ? object : { anyOf: [schemaOf(field.or), object] };
+    }
     case 'list':
       return { type: 'array', items: schemaOf(field.of) };
     case 'group': {

@@ -12,6 +12,7 @@ import { TIME_ZONE_RULE } from '../resilience/usage/period.js';
 import { POLICY_NAME_RULE } from '../server/counting-options.js';
 import {
   boolean,
+  byPlan,
   duration,
   either,
   group,
@@ -21,10 +22,12 @@ import {
   needed,
   number,
   oneOf,
+  signed,
   size,
   text,
   textThat,
   timeout,
+  unlimited,
   whole,
 } from './fields.js';
 
@@ -40,6 +43,8 @@ const mediaTypes = listOf(textThat(is.matching('a media type such as application
 const url = hidden(
   textThat(rule('a whole http or https URL', (value) => /^https?:\/\//i.test(`${value}`) && URL.canParse(`${value}`))),
 );
+const amount = either(whole(0), unlimited);
+const limit = byPlan(amount, needed(amount));
 const by = oneOf('company', 'key');
 
 const BACKOFFS = { constant: constantBackoff, linear: linearBackoff, exponential: exponentialBackoff };
@@ -209,9 +214,9 @@ export const LAYOUT = group({
     responses: oneOf('report', 'reject', false),
   }),
   rateLimit: group({
-    limit: needed(whole(0)),
+    limit,
     window: needed(span),
-    burst: count,
+    burst: byPlan(count),
     by,
     cost: number(0),
     block: span,
@@ -222,8 +227,9 @@ export const LAYOUT = group({
     callbackTimeout: timeout,
   }),
   quota: group({
-    limit: needed(whole(0)),
+    limit,
     period: needed(oneOf('hour', 'day', 'week', 'month')),
+    anchor: oneOf('company'),
     timeZone: textThat(TIME_ZONE_RULE),
     by,
     cost: whole(0),
@@ -244,7 +250,15 @@ export const LAYOUT = group({
     storeTimeout: span,
   }),
   keyRoutes: group({ path: textThat(is.path), permission: text, maxKeys: count, prefix: text }),
-  loadShed: group({ maxWait: span, by, name: text }),
+  loadShed: group(
+    { priority: byPlan(signed), maxWait: span, by, name: text },
+    {
+      build: ({ priority, ...options }) =>
+        priority === undefined
+          ? options
+          : { ...options, priority: typeof priority === 'number' ? { default: priority } : priority },
+    },
+  ),
   concurrencyLimit: group({
     max: needed(count),
     maxPerTenant: count,

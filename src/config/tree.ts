@@ -22,7 +22,7 @@ export function readTree(field: Field, value: unknown, path: readonly string[], 
     return value.map((item, index) => readTree(field.of, item, [...path, String(index)], source));
   }
   if (!isObject(value)) {
-    const other = field.kind === 'group' ? field.or : undefined;
+    const other = field.or;
     const keys =
       field.kind === 'group'
         ? `keys such as ${Object.keys(field.fields).slice(0, 3).join(', ')}`
@@ -87,12 +87,15 @@ export function buildOptions(field: Field, value: unknown, path: readonly string
     const suffix = field.kind === 'group' && child.kind === 'leaf' ? (child.suffix ?? '') : '';
     return [key + suffix, buildOptions(child, item, [...path, key], source)];
   });
+  if (field.kind === 'named' && field.or && !('default' in (value as Tree)))
+    throw configError(source, `${at([...path, 'default'])} is missing. It serves a tenant with no plan.`);
   if (field.kind !== 'group')
     return field.kind === 'list' ? entries.map(([, item]) => item) : Object.fromEntries(entries);
 
   for (const [key, child] of Object.entries(field.fields)) {
-    if (child.kind !== 'leaf' || !child.required || key in (value as Tree)) continue;
-    throw configError(source, `${at([...path, key])} is missing. It must be ${child.expects}.`);
+    const leaf = child.kind === 'leaf' ? child : child.or;
+    if (!leaf?.required || key in (value as Tree)) continue;
+    throw configError(source, `${at([...path, key])} is missing. It must be ${leaf.expects}.`);
   }
   const clash = ALTERNATIVES.map((keys) => keys.filter((key) => key in (value as Tree))).find(
     (keys) => keys.length > 1,

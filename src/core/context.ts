@@ -10,6 +10,10 @@ export interface Tenant {
   readonly apiKeyId?: string;
   /** A token's `sub` claim. */
   readonly subject?: string;
+  /** From the company's record, or from your own table or `toTenant`. */
+  readonly plan?: string;
+  /** A moment at which one of the company's billing periods starts. */
+  readonly billingAnchor?: Date;
 }
 
 export interface RequestContext {

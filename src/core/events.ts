@@ -48,6 +48,7 @@ export type GatepackEvent =
       by: Tenant;
       details: Readonly<Record<string, unknown>>;
     }
+  | { type: 'company_change'; companyId: string; by: Tenant | undefined; details: Readonly<Record<string, unknown>> }
   | { type: 'usage'; name: string; amount: number; tenant: Tenant | undefined }
   | { type: 'idempotency'; result: 'first' | 'replayed'; tenant: Tenant | undefined }
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused'; state: CircuitState }

@@ -24,6 +24,7 @@ const CODES = [
   'public_not_inherited',
   'routes_unseen',
   'document_incomplete',
+  'plan_unknown',
 ] as const;
 
 /** Names a kind of warning. Like an error's code, it is stable across releases. */

@@ -1,5 +1,6 @@
 import { is, required } from '../core/options.js';
 import { BY_RULE } from './caller-id.js';
+import { byPlanRule } from './plans.js';
 import { SKIP_RULE } from './skip.js';
 
 export const LIMIT_RULE = required(is.either(is.integer(0), is.oneOf(Infinity)));
@@ -8,7 +9,7 @@ export const POLICY_NAME_RULE = is.matching('up to 64 letters, digits, dots, das
 
 /** The options that `rateLimit` and `quota` share. */
 export const COUNTING_RULES = {
-  limit: required(is.either(LIMIT_RULE, is.function)),
+  limit: required(is.either(LIMIT_RULE, byPlanRule(LIMIT_RULE), is.function)),
   by: BY_RULE,
   charge: is.function,
   skip: SKIP_RULE,

@@ -1,7 +1,7 @@
 import { unescape as decodeLeniently } from 'node:querystring';
 import type { KeyEdit, NewKey } from '../auth/keys/key-input.js';
 import { PERMISSION_RULE } from '../auth/keys/record.js';
-import { acknowledging, type KeyStore } from '../auth/keys/store.js';
+import type { KeyStore } from '../auth/keys/store.js';
 import {
   authorityOf,
   KEY_STORE_RULE,
@@ -10,15 +10,13 @@ import {
   TenantKeys,
 } from '../auth/keys/tenant-keys.js';
 import type { Tenant } from '../core/context.js';
-import { ForbiddenError, GatepackError, retryHeaders } from '../core/errors.js';
 import { checkOptions, is } from '../core/options.js';
-import { report } from '../core/report.js';
 import { type OwnRoute, withAbout } from './about.js';
 import { permissionRefusal } from './auth/authorize.js';
-import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
-import { pathUnder, queryOf, sendJson, wrongMethod } from './http/routing.js';
-import { observerOf, stateOf } from './state.js';
-import { inputGate } from './validate-input.js';
+import type { Binding, Gate, Rejecting } from './binding.js';
+import { pathUnder } from './http/routing.js';
+import { stateOf } from './state.js';
+import { type Actions, pageOf, storeServer } from './store-routes.js';
 
 export interface KeyRouteOptions<Handler> extends KeysOfOptions, Rejecting<Handler> {
   /** Where the keys are. Pass the same store as to `apiKeyAuth`, so that its cache hears of each change. */
@@ -74,7 +72,7 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
   };
   checkOptions('keyRoutes', options, rules);
   const { store, path, permission = 'keys:manage' } = options;
-  const serve = keyServer(binding, store);
+  const serve = storeServer(binding, store);
   const gate: Gate<R> = (request) => {
     const route = pathUnder(binding, request, path ?? (binding.mountPath(request) || '/keys'));
     if (route === undefined || !isKeyRoute(route) || binding.req(request).method === 'OPTIONS') return undefined;
@@ -82,7 +80,8 @@ export function keyRoutesGate<R>(binding: Binding<R>, options: KeyRouteOptions<u
     const tenant = state.tenant as Tenant;
     const authority = () => authorityOf(store, tenant, state.apiKey);
     return (
-      permissionRefusal(state, [permission]) ?? serve(request, route, new TenantKeys(store, tenant, authority, options))
+      permissionRefusal(state, [permission]) ??
+      serve(request, keyActions(route, new TenantKeys(store, tenant, authority, options)))
     );
   };
   const routes = ROUTES.flatMap(([, actions], index) =>
@@ -104,44 +103,9 @@ export function isKeyRoute(route: string): boolean {
   return ROUTES.some(([pattern]) => pattern.test(route));
 }
 
-/** Makes the step that serves one of the routes to a caller who has been let in. */
-export function keyServer<R>(
-  binding: Binding<R>,
-  store: object,
-): (request: R, route: string, keys: TenantKeys) => Promise<Verdict> {
-  const readBody = inputGate(binding, { maxBodyBytes: 64 * 1024 });
-  return async (request, route, keys) => {
-    const req = binding.req(request);
-    const [pattern, actions] = ROUTES.find(([each]) => each.test(route)) as (typeof ROUTES)[number];
-    const action = actions.get(req.method === 'HEAD' ? 'GET' : `${req.method}`);
-    if (action === undefined) return wrongMethod([...actions.keys()]);
-    // A browser sends such a POST from any site, with the customer's cookies, and asks nobody first.
-    const { origin, cookie, 'content-type': type = '', 'sec-fetch-site': site = '' } = req.headers;
-    if (req.method === 'POST' && origin && cookie && site.endsWith('-site') && !type.startsWith('application/json'))
-      return new ForbiddenError('permission_denied', 'A POST from another site must have the type application/json.');
-    const refusal = await readBody(request);
-    if (refusal !== undefined) return refusal;
-    try {
-      const id = decodeLeniently(pattern.exec(route)?.[1] ?? '');
-      const input = { id, body: binding.body(request), query: queryOf(binding, request) };
-      const result = await acknowledging(store, () => action(keys, input));
-      observerOf(req, binding.res(request)).hasSecret = 'key' in result;
-      return sendJson(binding, request, result, 'key' in result ? 201 : 200);
-    } catch (cause) {
-      if (cause instanceof GatepackError && cause.status < 500) return cause;
-      const detail = 'Keys cannot be managed at the moment. Try again shortly.';
-      const error = new GatepackError('key_store_unavailable', 'The key store failed.', {
-        status: 503,
-        headers: retryHeaders(1000),
-        cause,
-        detail,
-      });
-      report(error, binding.errorListener(request));
-      return error;
-    }
-  };
-}
-
-function pageOf(query: URLSearchParams): object {
-  return Object.fromEntries([...query].map(([name, text]) => [name, name === 'limit' ? Number(text) : text]));
+/** What one of the routes does for each method, with these keys. */
+export function keyActions(route: string, keys: TenantKeys): Actions {
+  const [pattern, actions] = ROUTES.find(([each]) => each.test(route)) as (typeof ROUTES)[number];
+  const id = decodeLeniently(pattern.exec(route)?.[1] ?? '');
+  return new Map(Array.from(actions, ([method, action]) => [method, (input) => action(keys, { ...input, id })]));
 }

@@ -11,6 +11,7 @@ import { BY_RULE, type By, callerIdReader } from './caller-id.js';
 import { orderWatcher, watchForRemaking } from './misuse.js';
 import type { Observer } from './observer/observer.js';
 import type { Ending, Subscriber } from './observer/phases.js';
+import { type ByPlan, byPlanRule, resolvePlans } from './plans.js';
 import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
 import { observerOf, stateOf } from './state.js';
 
@@ -18,9 +19,9 @@ export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   /**
    * Under overload, requests with a lower number are refused first.
    * @default 0 for every request
-   * @example priority: (tenant) => (tenant?.permissions.includes('plan:pro') ? 1 : 0)
+   * @example priority: { default: 0, pro: 1 }
    */
-  priority?: ((tenant: Tenant | undefined, request: R) => number) | undefined;
+  priority?: ByPlan | ((tenant: Tenant | undefined, request: R) => number) | undefined;
   /**
    * What counts as one tenant. Within a priority, the tenant with the most requests waiting is refused first.
    * @default 'company'
@@ -47,7 +48,7 @@ const UPLOAD_MS = 100;
 
 export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R, unknown>): Gate<R> {
   const rules = {
-    priority: is.function,
+    priority: is.either(byPlanRule(PRIORITY_RULE), is.function),
     by: BY_RULE,
     maxWaitMs: is.duration,
     skip: SKIP_RULE,
@@ -55,11 +56,12 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     onReject: is.function,
   };
   checkOptions('loadShed', options, rules);
-  const { priority = () => 0, maxWaitMs = 3000, name = 'default' } = options;
+  const priority = resolvePlans('loadShed', 'priority', options.priority) ?? (() => 0);
+  const { maxWaitMs = 3000, name = 'default' } = options;
   const shedder = new Shedder(name, maxWaitMs);
   const callerOf = callerIdReader('loadShed', binding, options.by);
   const skips = compileSkip('loadShed', binding, options.skip);
-  const needsTenant = typeof options.by === 'string';
+  const needsTenant = typeof options.by === 'string' || typeof options.priority === 'object';
   const watcher = needsTenant ? orderWatcher('loadShed') : undefined;
   const uploads = new Deadlines(UPLOAD_MS);
   const hold = (observer: Observer, admission: Admission) =>

@@ -6,7 +6,7 @@ import type { ErrorListener } from '../core/report.js';
 
 /** The tables of one kind of store. Each kind has its own ledger, so that it can change without the others. */
 export interface Tables<Placement> {
-  readonly kind: 'key' | 'usage' | 'idempotency';
+  readonly kind: 'key' | 'company' | 'usage' | 'idempotency';
   /** The name of the table that lists the steps taken. */
   readonly ledger: string;
   /** One step for each version. A released step never changes. */
@@ -99,7 +99,7 @@ export function toRecord(row: Row): KeyRecord {
 const LAST_TIME = Date.UTC(10_000, 0) - 1;
 
 /** A database holds times that a key cannot have, such as infinity. Each is read as the nearest one that it can. */
-function toDate(value: string | number): Date {
+export function toDate(value: string | number): Date {
   if (typeof value === 'number') return new Date(Math.min(Math.max(0, value), LAST_TIME));
   if (/^-infinity$| BC$|^(?:0\d|1[0-8])\d\d-|^19[0-6]\d-/.test(value)) return new Date(0);
   if (/^infinity$|^\d{6}-/.test(value)) return new Date(LAST_TIME);
@@ -131,8 +131,12 @@ export function needsMigration(kind: string, version: number, latest: number, al
   if (version === latest || allowed) return version < latest;
   const found =
     version === 0 ? `This database has no ${kind} tables` : `The ${kind} tables are at version ${version} of ${latest}`;
-  const command = kind === 'key' ? 'gatepack migrate' : `gatepack migrate --tables ${kind}`;
-  throw new StoreError('store_not_migrated', `${found}. If it is the right database, run "${command}".`);
+  throw notMigrated(kind, found);
+}
+
+export function notMigrated(kind: string, found: string): StoreError {
+  const command = kind === 'key' || kind === 'company' ? 'gatepack migrate' : `gatepack migrate --tables ${kind}`;
+  return new StoreError('store_not_migrated', `${found}. If it is the right database, run "${command}".`);
 }
 
 /** The migrations that follow `version`, each with the row that records it. */

@@ -8,7 +8,7 @@ export function renderUsage({ usage, more, isWhole }) {
 }
 
 // A limit of null is no limit.
-function usageRow({ name, companyId, caller, used, limit, periodEnd }) {
+function usageRow({ name, companyId, caller, plan, used, limit, periodEnd }) {
   const share = limit === null ? 0 : Math.min(1, used / (limit || 1));
   const who = caller.startsWith('key:') ? `${companyId}, ${caller.split(':').at(-1)}` : (companyId ?? caller);
   const ends = new Date(periodEnd).toLocaleString(undefined, {
@@ -22,7 +22,7 @@ function usageRow({ name, companyId, caller, used, limit, periodEnd }) {
     'li',
     '',
     element('b', '', who),
-    element('span', 'quiet', `${name}, until ${ends}`),
+    element('span', 'quiet', `${name}${plan ? ` on the plan ${plan}` : ''}, until ${ends}`),
     element('span', 'amount', amount),
     element('div', 'bar'),
   );

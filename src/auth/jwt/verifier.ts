@@ -3,6 +3,7 @@ import type { JWSHeaderParameters, JWTVerifyOptions } from 'jose';
 import type { MaybePromise } from '../../core/async.js';
 import { noop } from '../../core/async.js';
 import { AuthError, type AuthErrorCode, AuthUnavailableError } from '../../core/errors.js';
+import { deepFreeze } from '../../core/freeze.js';
 import { Lru } from '../../core/lru.js';
 import type { ErrorListener } from '../../core/report.js';
 import { BEARER_CHALLENGE } from '../challenge.js';
@@ -145,9 +146,4 @@ function toRefusal({ errors }: Jose, error: unknown): AuthError | AuthUnavailabl
     );
   }
   return tokenError('token_invalid', 'The token could not be verified.');
-}
-
-function deepFreeze<T>(value: T): T {
-  if (typeof value === 'object' && value !== null) Object.values(Object.freeze(value)).forEach(deepFreeze);
-  return value;
 }

@@ -4,7 +4,6 @@ import { StoreError, TimeoutError } from '../../core/errors.js';
 import { Lru } from '../../core/lru.js';
 import { checkOptions, is } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
-import type { KeyWatcher } from './store.js';
 
 export interface KeyCacheOptions {
   /**
@@ -52,7 +51,7 @@ const RETRY_MS = 1000;
 const MAX_STUCK = 16;
 
 /** Remembers look-ups by hash, and forgets them when it hears of a change. */
-export class KeyCache<Row> implements KeyWatcher {
+export class KeyCache<Row> {
   readonly #load: (hash: string) => Awaitable<Row | null | undefined>;
   readonly #settings: Required<Omit<KeyCacheOptions, 'onError' | 'maxKeys' | 'maxUnknownKeys'>>;
   readonly #onError: ErrorListener | undefined;
@@ -98,6 +97,12 @@ export class KeyCache<Row> implements KeyWatcher {
     this.#known.delete(hash);
     this.#unknown.delete(hash);
     this.#pending.delete(hash);
+  }
+
+  /** Forgets each row that passes the test. A look-up under way may be for such a row, so its answer is not kept. */
+  changedWhere(test: (row: Row) => boolean): void {
+    for (const [hash, { row }] of [...this.#known]) if (test(row)) this.#known.delete(hash);
+    this.#pending.clear();
   }
 
   added(): void {

@@ -1,8 +1,10 @@
 import type { Awaitable, MaybePromise } from '../../core/async.js';
+import type { Tenant } from '../../core/context.js';
 import { SetupError } from '../../core/errors.js';
-import { checkValue } from '../../core/options.js';
+import { checkValue, is, required } from '../../core/options.js';
 import { KeyCache, type KeyCacheOptions } from './cache.js';
-import type { KeyRecord } from './record.js';
+import type { Company, CompanyChanges, CompanyPage, CompanyQuery, CompanyStore } from './company.js';
+import { type KeyRecord, LABEL_RULE } from './record.js';
 import {
   ACKNOWLEDGING,
   acknowledging,
@@ -14,11 +16,14 @@ import {
   type KeyRow,
   type KeyStore,
   type KeyWatch,
+  type KeyWatcher,
   type Successor,
   WATCH,
 } from './store.js';
 
 export type { KeyCacheOptions };
+
+type WholeStore = KeyStore & CompanyStore;
 
 /**
  * Answers look-ups from memory, and passes everything else to the store that it wraps.
@@ -26,18 +31,41 @@ export type { KeyCacheOptions };
  * @example app.use(apiKeyAuth(new CachedKeyStore(await PostgresKeyStore.open(pool))));
  */
 export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
-  readonly #store: Partial<KeyStore>;
+  readonly #store: Partial<WholeStore>;
   readonly #cache: KeyCache<Row>;
+  /** Most companies may have no record, so that is remembered for as long as a record is. */
+  readonly #companies: KeyCache<{ company: Company | undefined }>;
   readonly #watch: KeyWatch | undefined;
+  readonly #watcher: KeyWatcher = {
+    changed: (hash) => this.#cache.changed(hash),
+    added: () => this.#cache.added(),
+    companyChanged: (companyId) => {
+      this.#cache.changedWhere((row) => row.companyId === companyId);
+      this.#companies.changed(companyId);
+    },
+    lost: () => {
+      this.#cache.lost();
+      this.#companies.lost();
+    },
+    reset: () => {
+      this.#cache.reset();
+      this.#companies.reset();
+    },
+  };
 
   constructor(store: { findByHash(hash: string): Awaitable<Row | null | undefined> }, options: KeyCacheOptions = {}) {
     checkValue('CachedKeyStore', 'store', store, KEY_LOOKUP_RULE);
     let starting: Promise<void> | undefined;
     // What is read before the listening starts could change unheard.
     const load = (hash: string) => starting?.then(() => store.findByHash(hash)) ?? store.findByHash(hash);
-    this.#store = store as Partial<KeyStore>;
+    const loadCompany = async (id: string) => {
+      await starting;
+      return { company: (await this.#requireMethod('getCompany').getCompany(id)) ?? undefined };
+    };
+    this.#store = store as Partial<WholeStore>;
     this.#cache = new KeyCache(load, options);
-    this.#watch = store instanceof BaseKeyStore ? store[WATCH](this.#cache) : undefined;
+    this.#companies = new KeyCache(loadCompany, options);
+    this.#watch = store instanceof BaseKeyStore ? store[WATCH](this.#watcher) : undefined;
     starting = this.#watch?.ready?.then(() => {
       starting = undefined;
     });
@@ -48,9 +76,9 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
     return this.#cache.find(hash);
   }
 
-  /** Forgets one key, or all of them. Call it when you change a table of your own. */
+  /** Forgets one key, or all keys and companies. Call it when you change a table of your own. */
   invalidate(hash?: string): void {
-    if (hash === undefined) this.#cache.clear();
+    if (hash === undefined) for (const cache of [this.#cache, this.#companies]) cache.clear();
     else this.#cache.changed(hash);
   }
 
@@ -94,6 +122,20 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
     return this.#write('delete', (store) => store.delete(id));
   }
 
+  /** Answers from the cache, as a look-up of a key does. */
+  async getCompany(companyId: string): Promise<Company | undefined> {
+    checkValue('getCompany', 'companyId', companyId, required(is.text));
+    return LABEL_RULE.test(companyId) ? (await this.#companies.find(companyId))?.company : undefined;
+  }
+
+  setCompany(companyId: string, changes: CompanyChanges, by?: Tenant): Promise<Company> {
+    return this.#write('setCompany', (store) => store.setCompany(companyId, changes, by));
+  }
+
+  async listCompanies(query?: CompanyQuery): Promise<CompanyPage> {
+    return this.#requireMethod('listCompanies').listCompanies(query);
+  }
+
   /** @internal */
   [ACKNOWLEDGING]<T>(work: () => Promise<T>): Promise<T> {
     return acknowledging(this.#store, work);
@@ -102,21 +144,21 @@ export class CachedKeyStore<Row extends KeyRow = KeyRecord> {
   /** Closes the wrapped store too. */
   async close(): Promise<void> {
     this.#watch?.stop();
-    this.#cache.lost();
+    this.#watcher.lost();
     await this.#store.close?.();
   }
 
-  async #write<T>(method: keyof KeyStore, write: (store: KeyStore) => Promise<T>): Promise<T> {
+  async #write<T>(method: keyof WholeStore, write: (store: WholeStore) => Promise<T>): Promise<T> {
     try {
       return await write(this.#requireMethod(method));
     } finally {
       // The pack's own stores have said which key it was.
-      if (this.#watch === undefined) this.#cache.clear();
+      if (this.#watch === undefined) this.invalidate();
     }
   }
 
-  #requireMethod(method: keyof KeyStore): KeyStore {
-    if (typeof this.#store[method] === 'function') return this.#store as KeyStore;
+  #requireMethod(method: keyof WholeStore): WholeStore {
+    if (typeof this.#store[method] === 'function') return this.#store as WholeStore;
     throw new SetupError('invalid_setup', `CachedKeyStore: the store that it wraps has no ${method} method.`);
   }
 }

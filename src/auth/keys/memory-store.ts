@@ -1,3 +1,4 @@
+import { type Company, type CompanyChanges, freezeCompany, withCompany } from './company.js';
 import { freezeRecord, type KeyRecord } from './record.js';
 import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from './store.js';
 
@@ -10,9 +11,15 @@ const SCOPES = ['companyId', 'orgId', 'projectId'] as const;
 export class MemoryKeyStore extends BaseKeyStore {
   readonly #byId = new Map<string, { record: KeyRecord; usedAt?: number }>();
   readonly #byHash = new Map<string, KeyRecord>();
+  /** Each record, with its company's keys as a look-up gives them. */
+  readonly #companies = new Map<string, { company: Company; rows: WeakMap<KeyRecord, KeyRecord> }>();
 
   findByHash(hash: string): KeyRecord | undefined {
-    return this.#byHash.get(hash);
+    const key = this.#byHash.get(hash);
+    const entry = key && this.#companies.get(key.companyId);
+    if (key === undefined || entry === undefined) return key;
+    if (!entry.rows.has(key)) entry.rows.set(key, withCompany(key, entry.company));
+    return entry.rows.get(key);
   }
 
   markUsed(id: string): void {
@@ -55,6 +62,21 @@ export class MemoryKeyStore extends BaseKeyStore {
     this.#byId.delete(id);
     if (hash !== undefined) this.#byHash.delete(hash);
     return hash;
+  }
+
+  protected readCompany(companyId: string): Company | undefined {
+    return this.#companies.get(companyId)?.company;
+  }
+
+  protected writeCompany(companyId: string, changes: CompanyChanges): Company {
+    const company = freezeCompany({ companyId, ...this.readCompany(companyId), ...changes });
+    this.#companies.set(companyId, { company, rows: new WeakMap() });
+    return company;
+  }
+
+  protected selectCompanies(cursor: string, limit: number): Company[] {
+    const ids = [...this.#companies.keys()].filter((id) => id > cursor).sort();
+    return ids.slice(0, limit).map((id) => this.readCompany(id) as Company);
   }
 
   #put(source: KeyRecord): void {

@@ -1,6 +1,16 @@
 import type { Awaitable, MaybePromise } from '../../core/async.js';
+import type { Tenant } from '../../core/context.js';
 import { KeyError } from '../../core/errors.js';
-import { checkOptions, checkValue, is, required } from '../../core/options.js';
+import { checkOptions, checkValue, definedOnly, is, required } from '../../core/options.js';
+import {
+  COMPANY_RULES,
+  type Company,
+  type CompanyChanges,
+  type CompanyPage,
+  type CompanyQuery,
+  type CompanyStore,
+  publishChange,
+} from './company.js';
 import { EXPIRY_RULE, freezeRecord, type KeyRecord, LABEL_RULE, PERMISSIONS_RULE } from './record.js';
 
 /** The least that `apiKeyAuth` needs of a row in a table of your own. Times may be Dates, ISO text or epoch ms. */
@@ -19,6 +29,12 @@ export interface KeyRow {
   readonly revokedAt?: Date | string | number | null | undefined;
   readonly lastUsedAt?: Date | string | number | null | undefined;
   readonly replacedBy?: string | null | undefined;
+  /** A text becomes the tenant's plan, and anything else is ignored. */
+  readonly plan?: unknown;
+  /** A Date becomes the tenant's billing anchor, and anything else is ignored. */
+  readonly billingAnchor?: unknown;
+  /** With `true` or `1`, the caller gets 403. */
+  readonly companySuspended?: boolean | number | null | undefined;
 }
 
 /** All that `apiKeyAuth` needs of a store. */
@@ -82,6 +98,7 @@ export interface KeyStore extends KeyLookup {
 export interface KeyWatcher {
   changed(hash: string): void;
   added(): void;
+  companyChanged(companyId: string): void;
   /** Changes may go unheard from now on. */
   lost(): void;
   /** Anything may have changed, and changes are heard from now on. */
@@ -109,7 +126,7 @@ export function acknowledging<T>(store: object, work: () => Promise<T>): Promise
 export type Revision = [revised: KeyRecord, added?: KeyRecord];
 
 /** The rules of a key's life, written once over the few steps that differ between stores. */
-export abstract class BaseKeyStore implements KeyStore {
+export abstract class BaseKeyStore implements KeyStore, CompanyStore {
   protected readonly watchers = new Set<KeyWatcher>();
 
   abstract findByHash(hash: string): MaybePromise<KeyRecord | undefined>;
@@ -123,6 +140,11 @@ export abstract class BaseKeyStore implements KeyStore {
   protected abstract select(query: KeyQuery & { limit: number }): MaybePromise<KeyRecord[]>;
   /** Reads, revises and writes with no other writer in between. Returns `undefined` if there is no such key. */
   protected abstract modify(id: string, revise: (current: KeyRecord) => Revision): MaybePromise<Revision | undefined>;
+  protected abstract readCompany(companyId: string): MaybePromise<Company | undefined>;
+  /** Writes the fields that are given, in one step, and makes the record if there is none. */
+  protected abstract writeCompany(companyId: string, changes: CompanyChanges): MaybePromise<Company>;
+  /** Up to `limit` records whose ids follow `cursor`, in the order of their ids. */
+  protected abstract selectCompanies(cursor: string, limit: number): MaybePromise<Company[]>;
 
   async create(records: KeyRecord | readonly KeyRecord[]): Promise<void> {
     await this.insert([records].flat());
@@ -190,6 +212,34 @@ export abstract class BaseKeyStore implements KeyStore {
         { ...key, ...successor, createdAt: now, lastUsedAt: undefined },
       ];
     });
+  }
+
+  /** Gives `undefined` for a company that has no record. */
+  async getCompany(companyId: string): Promise<Company | undefined> {
+    checkValue('getCompany', 'companyId', companyId, required(is.text));
+    return LABEL_RULE.test(companyId) ? this.readCompany(companyId) : undefined;
+  }
+
+  /**
+   * Changes only the fields that are given, and clears those that are `null`.
+   * @example await store.setCompany('acme', { plan: 'pro' });
+   */
+  async setCompany(companyId: string, changes: CompanyChanges, by?: Tenant): Promise<Company> {
+    checkValue('setCompany', 'companyId', companyId, required(LABEL_RULE));
+    checkOptions('setCompany', changes, COMPANY_RULES);
+    const given = definedOnly({ ...changes, active: changes.active === null || changes.active });
+    const company = await this.writeCompany(companyId, given);
+    for (const watcher of this.watchers) watcher.companyChanged(companyId);
+    publishChange(companyId, given, by);
+    return company;
+  }
+
+  async listCompanies(query: CompanyQuery = {}): Promise<CompanyPage> {
+    checkOptions('listCompanies', query, { cursor: LABEL_RULE, limit: is.integer(1, 10_000) });
+    const { cursor = '', limit = 100 } = query;
+    const found = await this.selectCompanies(cursor, limit + 1);
+    const companies = found.slice(0, limit);
+    return found.length > limit ? { companies, nextCursor: companies.at(-1)?.companyId } : { companies };
   }
 
   [ACKNOWLEDGING]<T>(work: () => Promise<T>): Promise<T> {

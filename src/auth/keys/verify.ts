@@ -8,7 +8,12 @@ import type { ApiKey } from './record.js';
 import type { KeyLookup, KeyRow } from './store.js';
 
 export type KeyFault =
-  'api_key_malformed' | 'api_key_unknown' | 'api_key_revoked' | 'api_key_inactive' | 'api_key_expired';
+  | 'api_key_malformed'
+  | 'api_key_unknown'
+  | 'api_key_revoked'
+  | 'api_key_inactive'
+  | 'api_key_expired'
+  | 'company_suspended';
 
 /** The caller, the reason that there is none, or the reason that nobody can tell. */
 export type KeyVerdict = { tenant: Tenant; apiKey: ApiKey } | KeyFault | AuthUnavailableError;
@@ -47,6 +52,7 @@ function checkRow(row: KeyRow | null | undefined, clock: Clock): KeyVerdict {
     if (revokedAt !== undefined) return 'api_key_revoked';
     if (row.active !== undefined && row.active !== true && row.active !== 1) return 'api_key_inactive';
     if (expiresAt !== undefined && expiresAt.getTime() <= clock.now()) return 'api_key_expired';
+    if (row.companySuspended === true || row.companySuspended === 1) return 'company_suspended';
     const tenant = tenants.get(row) ?? tenantOf(row);
     return { tenant, apiKey: viewOf(row, tenant, expiresAt) };
   } catch (cause) {

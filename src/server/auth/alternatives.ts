@@ -69,7 +69,10 @@ export class Alternatives<R> {
       become(this.#binding, request, caller);
     }
     const isOptional = alternatives.some((requirement) => requirement.length === 0);
-    const telling = refusals.filter((refusal) => !(isOptional && (isMissing(refusal) || refusal.status === 403)));
+    const telling = refusals.filter(
+      (refusal) =>
+        !(isOptional && (isMissing(refusal) || (refusal.status === 403 && refusal.code !== 'company_suspended'))),
+    );
     const [best] = telling.sort((a, b) => weightOf(b) - weightOf(a));
     if (alternatives.length > 1 && isMissing(best)) this.#notePreflight(this.#binding.req(request));
     if (!(best instanceof AuthError && isMissing(best) && state.challenge)) return best;

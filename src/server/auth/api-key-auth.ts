@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { BEARER_CHALLENGE, keyChallenge } from '../../auth/challenge.js';
+import { suspended } from '../../auth/keys/company.js';
 import { DEFAULT_PREFIX, PREFIX_RULE, withSeparator } from '../../auth/keys/format.js';
 import { KEY_LOOKUP_RULE, type KeyLookup } from '../../auth/keys/store.js';
 import { type KeyVerdict, verifyKey } from '../../auth/keys/verify.js';
@@ -83,6 +84,7 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
   const missing = `No API key was sent. Put it in the ${header} header${bearer ? ', or send it as a bearer token' : ''}.`;
 
   function conclude(request: R, state: RequestState, verdict: KeyVerdict | keyof typeof MESSAGES): Verdict {
+    if (verdict === 'company_suspended') return publishAuthResult('api_key', state, suspended());
     if (typeof verdict === 'string')
       return publishAuthResult('api_key', state, new AuthError(verdict, MESSAGES[verdict], challenge));
     if (verdict instanceof AuthUnavailableError) {
@@ -102,7 +104,11 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
       ...(!(bearer && /^authorization$/i.test(header)) && { apiKey: { type: 'apiKey', in: 'header', name: header } }),
       ...(bearer && { bearerKey: { type: 'http', scheme: 'bearer', description: 'An API key.' } }),
     },
-    refusals: { 401: ['api_key_missing', ...Object.keys(MESSAGES)], 503: ['key_store_unavailable'] },
+    refusals: {
+      401: ['api_key_missing', ...Object.keys(MESSAGES)],
+      403: ['company_suspended'],
+      503: ['key_store_unavailable'],
+    },
   });
   return asAuthGate('apiKeyAuth', options, contract, (request) => {
     const req = binding.req(request);

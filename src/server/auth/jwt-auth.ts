@@ -3,6 +3,7 @@ import { BEARER_CHALLENGE } from '../../auth/challenge.js';
 import { type Claims, type MappedTenant, type ToTenant, tenantFromClaims } from '../../auth/jwt/claims.js';
 import { JWT_RULES, type JwtOptions, resolveJwtOptions } from '../../auth/jwt/options.js';
 import { TokenVerifier, tokenError } from '../../auth/jwt/verifier.js';
+import { type CompanyLookup, suspended } from '../../auth/keys/company.js';
 import { createTenant } from '../../auth/tenant.js';
 import { cookieValues } from '../../codec/cookies.js';
 import { andThen, isThenable, type MaybePromise, withTimeout } from '../../core/async.js';
@@ -38,18 +39,21 @@ export interface JwtAuthOptions<R, Handler> extends JwtOptions, AuthOptions<R, H
    * then guard against cross-site request forgery.
    */
   cookie?: string | undefined;
+  /** A key store whose company records apply to tokens too: the plan, the billing anchor, and a suspension. */
+  companies?: CompanyLookup | undefined;
 }
 
 const RULES = {
   ...JWT_RULES,
   ...AUTH_RULES,
   header: is.headerName,
+  companies: is.withMethods('a key store', 'getCompany'),
   cookie: { ...is.headerName, expects: 'a cookie name' },
 };
 
 export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unknown>): Gate<R> {
   checkOptions('jwtAuth', options, RULES);
-  const { optional = false, header = 'Authorization', cookie, onError } = options;
+  const { optional = false, header = 'Authorization', cookie, companies, onError } = options;
   const settings = resolveJwtOptions(options);
   const verifier = new TokenVerifier(settings);
   const skips = compileSkip('jwtAuth', binding, options.skip);
@@ -57,6 +61,12 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
   const missing = `No token was sent. Put it in the ${header} header, after "Bearer "${cookie ? `, or in the cookie ${cookie}` : ''}.`;
 
   const notePreflight = preflightWatcher('jwtAuth');
+  const sources = {
+    jwks_unavailable: options.jwksUri,
+    tenant_lookup_failed: options.toTenant,
+    key_store_unavailable: companies,
+  };
+  const outages = Object.entries(sources).flatMap(([code, source]) => (source === undefined ? [] : code));
   const contract = () => ({
     schemes: {
       jwt: /^authorization$/i.test(header)
@@ -68,9 +78,8 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
       401: ['missing', 'multiple', 'malformed', 'expired', 'invalid', 'claim_invalid', 'tenant_missing'].map(
         (fault) => `token_${fault}`,
       ),
-      ...((options.jwksUri ?? options.toTenant) !== undefined && {
-        503: [...(options.jwksUri ? ['jwks_unavailable'] : []), ...(options.toTenant ? ['tenant_lookup_failed'] : [])],
-      }),
+      ...(companies && { 403: ['company_suspended'] }),
+      ...(outages.length > 0 && { 503: outages }),
     },
   });
   return asAuthGate('jwtAuth', options, contract, (request) => {
@@ -90,7 +99,14 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
     return andThen(verifier.verify(token, reportFault), (verdict) => {
       if (verdict instanceof GatepackError) return conclude(verdict);
       const { claims, issuer } = verdict;
-      return andThen(tenantOf(claims, issuer.toTenant, settings.timeoutMs, reportFault), (tenant) => {
+      const mapped = tenantOf(claims, issuer.toTenant, settings.timeoutMs, reportFault);
+      const whole =
+        companies === undefined
+          ? mapped
+          : andThen(mapped, (tenant) =>
+              tenant instanceof GatepackError ? tenant : withRecord(tenant, companies, settings.timeoutMs, reportFault),
+            );
+      return andThen(whole, (tenant) => {
         if (tenant instanceof GatepackError) return conclude(tenant);
         state.tenant = tenant;
         state.claims = claims;
@@ -117,6 +133,29 @@ function tokenReader(header: string, cookie: string | undefined): (req: Incoming
   };
 }
 
+/** What the company's record sets takes the place of what `toTenant` gave. */
+async function withRecord(
+  tenant: Tenant,
+  companies: CompanyLookup,
+  timeoutMs: number,
+  reportFault: ErrorListener,
+): Promise<Tenant | GatepackError> {
+  try {
+    const company = await withTimeout(
+      Promise.resolve(companies.getCompany(tenant.companyId)),
+      timeoutMs,
+      'The look-up',
+    );
+    if (company == null) return tenant;
+    const { active, plan = tenant.plan, billingAnchor = tenant.billingAnchor } = company;
+    return active ? createTenant({ ...tenant, plan, billingAnchor }) : suspended();
+  } catch (cause) {
+    const error = new AuthUnavailableError('key_store_unavailable', "The company's record could not be read.", cause);
+    reportFault(error);
+    return error;
+  }
+}
+
 function tenantOf(
   claims: Claims,
   toTenant: ToTenant,
@@ -131,9 +170,9 @@ function tenantOf(
   const check = (mapped: MappedTenant | null | undefined) => {
     if (mapped == null) return tokenError('token_tenant_missing', 'The token names no known company.');
     try {
-      const { companyId, orgId, projectId, permissions: granted, subject = claims.sub } = mapped;
+      const { companyId, orgId, projectId, permissions: granted, plan, billingAnchor, subject = claims.sub } = mapped;
       const permissions = typeof granted === 'string' ? granted.split(' ').filter(Boolean) : granted;
-      return createTenant({ companyId, orgId, projectId, permissions, subject });
+      return createTenant({ companyId, orgId, projectId, permissions, subject, plan, billingAnchor });
     } catch (error) {
       const { message } = error as Error;
       // Under the default mapping the token is at fault. Under the app's own, the app may well be.

@@ -1,5 +1,6 @@
 import { type Awaitable, andThen, inTime, type MaybePromise } from '../../core/async.js';
 import { wallClock } from '../../core/clock.js';
+import type { Tenant } from '../../core/context.js';
 import { Deadlines } from '../../core/deadlines.js';
 import { LimitError, StoreError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
@@ -19,6 +20,7 @@ import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
 import { describeRateHeaders, writeRateHeaders } from '../http/rate-headers.js';
 import { warnOfWorkerMemory, watchForRemaking } from '../misuse.js';
+import { resolvePlans } from '../plans.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { QUOTA_RULES, type QuotaOptions, WHOLE_COST_RULE } from './options.js';
@@ -54,7 +56,9 @@ export function quotaGate<R>(
   options: QuotaOptions<R, unknown>,
 ): QuotaControls<R> & { gate: Gate<R> } {
   checkOptions('quota', options, QUOTA_RULES);
-  const { limit, anchor, cost = 1, name = 'default', headers = 'standard', clock = wallClock } = options;
+  const limit = resolvePlans('quota', 'limit', options.limit);
+  const anchor = options.anchor === 'company' ? (tenant: Tenant | undefined) => tenant?.billingAnchor : options.anchor;
+  const { cost = 1, name = 'default', headers = 'standard', clock = wallClock } = options;
   const { store = new MemoryUsageStore(), onStoreError: policy = 'local', storeTimeoutMs: timeoutMs = 2000 } = options;
   const { charge = (status: number) => status < 400, maxRunMs = 600_000, callbackTimeoutMs = 10_000 } = options;
   const warn = warnOnce();

@@ -10,21 +10,22 @@ import type { Rejecting } from '../binding.js';
 import type { By } from '../caller-id.js';
 import { COUNTING_RULES } from '../counting-options.js';
 import type { HeaderStyle } from '../http/rate-headers.js';
+import type { ByPlan } from '../plans.js';
 import type { Skip } from '../skip.js';
 
 export interface QuotaOptions<R, Handler> extends Rejecting<Handler> {
   /**
    * How much a caller may use in each period. `Infinity` only meters.
-   * @example limit: (tenant) => PLANS[tenant.companyId].callsPerMonth
+   * @example limit: { default: 1000, pro: 100_000 }
    */
-  limit: number | ((tenant: Tenant | undefined, request: R) => Awaitable<number>);
+  limit: number | ByPlan | ((tenant: Tenant | undefined, request: R) => Awaitable<number>);
   /** A week starts on Monday. */
   period: PeriodUnit;
   /**
-   * A moment at which a period starts, such as the tenant's billing date.
+   * A moment at which a period starts, or `'company'` for the billing anchor of each tenant that has one.
    * @default none, so periods are those of the calendar
    */
-  anchor?: Date | ((tenant: Tenant | undefined, request: R) => Awaitable<Date | undefined>) | undefined;
+  anchor?: Date | 'company' | ((tenant: Tenant | undefined, request: R) => Awaitable<Date | undefined>) | undefined;
   /**
    * The zone whose clocks say when a period starts.
    * @default 'UTC'
@@ -93,7 +94,7 @@ export const WHOLE_COST_RULE = required(is.integer(0));
 export const QUOTA_RULES: Rules<QuotaOptions<unknown, unknown>> = {
   ...COUNTING_RULES,
   period: required(is.oneOf('hour', 'day', 'week', 'month')),
-  anchor: is.either(is.date, is.function),
+  anchor: is.either(is.date, is.oneOf('company'), is.function),
   timeZone: TIME_ZONE_RULE,
   store: USAGE_STORE_RULE,
   cost: is.either(WHOLE_COST_RULE, is.function),

@@ -1,6 +1,6 @@
 import { andThen, inTime, type MaybePromise } from '../../core/async.js';
 import { LimitError, retryAfterSeconds } from '../../core/errors.js';
-import { checkOptions, checkValue, optionError } from '../../core/options.js';
+import { checkOptions, checkValue, isObject, optionError } from '../../core/options.js';
 import { type ErrorListener, report } from '../../core/report.js';
 import { MemoryRateLimitStore, type RateLimitQuota, type RateLimitStore } from '../../resilience/limits/rate-store.js';
 import { msToGain, TOKEN_SLACK } from '../../resilience/limits/token-bucket.js';
@@ -10,6 +10,7 @@ import { callerIdReader } from '../caller-id.js';
 import { LIMIT_RULE } from '../counting-options.js';
 import { describeRateHeaders, type Standing, writeRateHeaders } from '../http/rate-headers.js';
 import { watchForRemaking } from '../misuse.js';
+import { resolvePlans } from '../plans.js';
 import { compileSkip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
 import { RateCharge } from './charge.js';
@@ -30,7 +31,9 @@ export function rateGate<R>(
   options: RateOptions<R, unknown>,
 ): RateControls<R> & { gate: Gate<R> } {
   checkOptions('rateLimit', options, RATE_RULES);
-  const { limit, windowMs, burst, cost = 1, charge, blockMs, name = 'default', headers = 'standard' } = options;
+  const limit = resolvePlans('rateLimit', 'limit', options.limit);
+  const burst = resolvePlans('rateLimit', 'burst', options.burst);
+  const { windowMs, cost = 1, charge, blockMs, name = 'default', headers = 'standard' } = options;
   const {
     store = new MemoryRateLimitStore(),
     onStoreError = 'local',
@@ -40,7 +43,7 @@ export function rateGate<R>(
   if (charge !== undefined || blockMs !== undefined) requireFullStore(store, charge ? 'charge' : 'blockMs');
   const counter = new RateCounter(store, onStoreError, storeTimeoutMs);
   // A plain limit above auth is meant to count by address.
-  const needsTenant = typeof options.by === 'string';
+  const needsTenant = typeof options.by === 'string' || isObject(options.limit) || isObject(options.burst);
   const callerOf = callerIdReader('rateLimit', binding, options.by, needsTenant);
   const skips = compileSkip('rateLimit', binding, options.skip);
   const reporterFor =
@@ -123,7 +126,7 @@ export function rateGate<R>(
     skips?.(request) || stateOf(binding.req(request)).observer?.has(counter)
       ? undefined
       : andThen(quotaFor(request), (quota) => (quota instanceof LimitError ? quota : quota && take(request, quota)));
-  const mayFail = typeof limit === 'function' || onStoreError === 'deny';
+  const mayFail = typeof options.limit === 'function' || onStoreError === 'deny';
   const contract = () => ({
     refusals: { 429: ['rate_limited'], ...(mayFail && { 503: ['rate_limit_unavailable'] }) },
     headers: describeRateHeaders(headers),

@@ -8,17 +8,18 @@ import type { Rejecting } from '../binding.js';
 import type { By } from '../caller-id.js';
 import { COUNTING_RULES } from '../counting-options.js';
 import type { HeaderStyle } from '../http/rate-headers.js';
+import { type ByPlan, byPlanRule } from '../plans.js';
 import type { Skip } from '../skip.js';
 
 export interface RateOptions<R, Handler> extends Rejecting<Handler> {
-  /** Requests in each window. A function gives each plan its own: `Infinity` for no limit, 0 for no requests. */
-  limit: number | ((tenant: Tenant | undefined, request: R) => Awaitable<number>);
+  /** Requests in each window. A table or a function gives each plan its own: `Infinity` for no limit, 0 for no requests. */
+  limit: number | ByPlan | ((tenant: Tenant | undefined, request: R) => Awaitable<number>);
   windowMs: number;
   /**
    * How many may come at once after a quiet spell.
    * @default limit
    */
-  burst?: number | ((tenant: Tenant | undefined, request: R) => number) | undefined;
+  burst?: number | ByPlan | ((tenant: Tenant | undefined, request: R) => number) | undefined;
   /** @default 'company' */
   by?: By<R> | undefined;
   /**
@@ -70,7 +71,7 @@ export const COST_RULE = required(is.nonNegative);
 export const RATE_RULES: Rules<RateOptions<unknown, unknown>> = {
   ...COUNTING_RULES,
   windowMs: required(is.duration),
-  burst: is.either(BURST_RULE, is.function),
+  burst: is.either(BURST_RULE, byPlanRule(BURST_RULE), is.function),
   cost: is.either(COST_RULE, is.function),
   blockMs: is.duration,
   store: is.withMethods('a rate limit store', 'take'),

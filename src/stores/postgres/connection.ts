@@ -82,6 +82,11 @@ export class PostgresConnection {
     return create && new SpareConnection(create, this.#timeoutMs);
   }
 
+  /** Brings further tables up to date. */
+  migrate(tables: PostgresTables): Promise<void> {
+    return migrate(this.#pool, tables, this.#options, this.#options.migrate ?? true);
+  }
+
   nameOf(object: string): string {
     return nameOf(object, this.#options);
   }

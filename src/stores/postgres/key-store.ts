@@ -1,3 +1,4 @@
+import { type Company, type CompanyChanges, withCompany } from '../../auth/keys/company.js';
 import type { KeyRecord } from '../../auth/keys/record.js';
 import {
   BaseKeyStore,
@@ -11,10 +12,20 @@ import {
 import { withTimeout } from '../../core/async.js';
 import { checkOptions, is, optionError } from '../../core/options.js';
 import { LastUsed, type UseTimes } from '../last-used.js';
-import { COLUMNS, changedColumns, pageClause, SQL_RULES, type SqlStoreOptions, toRecord, toRow } from '../sql.js';
-import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
+import {
+  COLUMNS,
+  changedColumns,
+  pageClause,
+  type Row,
+  SQL_RULES,
+  type SqlStoreOptions,
+  toRecord,
+  toRow,
+} from '../sql.js';
+import { PostgresCompanies } from './companies.js';
+import { fromJson, POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './connection.js';
 import { Listener } from './listener.js';
-import { KEY_TABLES, type MigrationSqlOptions, migrationSql } from './migrations.js';
+import { COMPANY_TABLES, KEY_TABLES, type MigrationSqlOptions, migrationSql } from './migrations.js';
 import { type ClientFactory, clientFactoryOf } from './own-client.js';
 import type { PostgresPool, Queryable } from './pool.js';
 
@@ -38,6 +49,7 @@ export class PostgresKeyStore extends BaseKeyStore {
   readonly #database: PostgresConnection;
   readonly #createClient: ClientFactory | undefined;
   readonly #options: PostgresKeyStoreOptions;
+  readonly #companies: PostgresCompanies;
   readonly #table: string;
   readonly #lastUsed: LastUsed;
   #listener: Listener | undefined;
@@ -50,21 +62,35 @@ export class PostgresKeyStore extends BaseKeyStore {
       listen: is.boolean,
     });
     const database = await PostgresConnection.open('PostgresKeyStore.open', pool, KEY_TABLES, options);
-    return new PostgresKeyStore(database, options.listen === false ? undefined : await clientFactoryOf(pool), options);
+    try {
+      const companies = await PostgresCompanies.open(database, options.onError);
+      return new PostgresKeyStore(
+        database,
+        companies,
+        options.listen === false ? undefined : await clientFactoryOf(pool),
+        options,
+      );
+    } catch (error) {
+      await database.close();
+      throw error;
+    }
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
   static migrationSql(options: MigrationSqlOptions = {}): string {
-    return migrationSql(KEY_TABLES, options);
+    const keys = migrationSql(KEY_TABLES, options);
+    return options.from ? keys : `${keys}\n${migrationSql(COMPANY_TABLES, options)}`;
   }
 
   private constructor(
     database: PostgresConnection,
+    companies: PostgresCompanies,
     createClient: ClientFactory | undefined,
     options: PostgresKeyStoreOptions,
   ) {
     super();
     this.#database = database;
+    this.#companies = companies;
     this.#createClient = createClient;
     this.#options = options;
     this.#table = database.nameOf('keys');
@@ -73,7 +99,13 @@ export class PostgresKeyStore extends BaseKeyStore {
 
   // Not an async function, which would hide from its caller that the promise can be cancelled.
   findByHash(hash: string): Promise<KeyRecord | undefined> {
-    return this.#database.use(async (client) => (await this.#records(client, 'WHERE hash = $1', [hash]))[0]);
+    return this.#database.use(async (client) => {
+      const found = await this.#companies.beside(client, async (column) => {
+        const sql = `SELECT json_build_array(row_to_json(k), ${column})::text FROM ${this.#table} k WHERE hash = $1`;
+        return fromJson<[Row, unknown]>((await client.query(sql, [hash])).rows)[0];
+      });
+      return found && withCompany(toRecord(found[0]), found[1]);
+    });
   }
 
   markUsed(id: string): void {
@@ -134,6 +166,18 @@ export class PostgresKeyStore extends BaseKeyStore {
       client.query(`DELETE FROM ${this.#table} WHERE id = $1 RETURNING hash`, [id]),
     );
     return (rows[0] as { hash: string } | undefined)?.hash;
+  }
+
+  protected readCompany(companyId: string): Promise<Company | undefined> {
+    return this.#companies.read(companyId);
+  }
+
+  protected selectCompanies(cursor: string, limit: number): Promise<Company[]> {
+    return this.#companies.select(cursor, limit);
+  }
+
+  protected writeCompany(companyId: string, changes: CompanyChanges): Promise<Company> {
+    return this.#companies.write(companyId, changes);
   }
 
   async #add(client: Queryable, records: readonly KeyRecord[]): Promise<void> {

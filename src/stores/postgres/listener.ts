@@ -74,6 +74,7 @@ export class Listener {
     for (const watcher of this.#watchers) {
       if (payload === '*') watcher.reset();
       else if (payload === '+') watcher.added();
+      else if (payload.startsWith('@')) watcher.companyChanged(payload.slice(1));
       else watcher.changed(payload);
     }
   }

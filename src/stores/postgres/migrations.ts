@@ -8,7 +8,7 @@ export interface Placement {
   tablePrefix?: string;
 }
 
-/** Its payload is a hash for a change, `+` for new keys, and `*` for anything else. */
+/** Its payload is a hash for a change, `+` for new keys, `@` and an id for a company, and `*` for anything else. */
 export const CHANNEL = 'gatepack_keys_v1';
 
 /** "gatepack" in ASCII. */
@@ -63,6 +63,45 @@ CREATE TRIGGER keys_changed AFTER INSERT OR TRUNCATE
   ];
 }
 
+/** They have a ledger of their own, so that an instance which knows only the key tables can share the database. */
+export const COMPANY_TABLES: PostgresTables = { kind: 'company', ledger: 'company_migrations', steps: companySteps };
+
+function companySteps(placement: Placement): string[] {
+  const [companies, notify] = ['companies', 'companies_notify'].map((name) => nameOf(name, placement));
+  const trigger = (name: string, event: string, rows = '') =>
+    `CREATE TRIGGER companies_${name} AFTER ${event} ON ${companies} ${rows} FOR EACH STATEMENT EXECUTE FUNCTION ${notify}();`;
+  return [
+    `
+CREATE TABLE ${companies} (
+  company_id text COLLATE "C" PRIMARY KEY,
+  plan text,
+  active boolean NOT NULL DEFAULT true,
+  billing_anchor timestamptz,
+  metadata jsonb,
+  updated_at timestamptz
+);
+
+-- A statement that changes many companies sends one notice for all of them.
+CREATE OR REPLACE FUNCTION ${notify}() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+  ids text[] := '{}';
+BEGIN
+  IF TG_OP IN ('INSERT', 'UPDATE') THEN ids := ids || ARRAY(SELECT company_id FROM new_rows LIMIT 21); END IF;
+  IF TG_OP IN ('UPDATE', 'DELETE') THEN ids := ids || ARRAY(SELECT company_id FROM old_rows LIMIT 21); END IF;
+  IF TG_OP = 'TRUNCATE' OR cardinality(ids) > 20 THEN
+    PERFORM pg_notify('${CHANNEL}', '*');
+  ELSE
+    PERFORM pg_notify('${CHANNEL}', '@' || id) FROM unnest(ids) AS id;
+  END IF;
+  RETURN NULL;
+END $$;
+${trigger('added', 'INSERT', 'REFERENCING NEW TABLE AS new_rows')}
+${trigger('changed', 'UPDATE', 'REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows')}
+${trigger('removed', 'DELETE', 'REFERENCING OLD TABLE AS old_rows')}
+${trigger('emptied', 'TRUNCATE')}`,
+  ];
+}
+
 function ledgerSql(ledger: string, placement: Placement): string {
   const { schema } = placement;
   const table = `CREATE TABLE IF NOT EXISTS ${ledger} (version integer PRIMARY KEY);\n`;
@@ -114,7 +153,7 @@ export async function migrate(
   });
 }
 
-async function versionOf(database: Queryable, ledger: string): Promise<number> {
+export async function versionOf(database: Queryable, ledger: string): Promise<number> {
   const { rows } = await database.query(`SELECT max(version) AS version FROM ${ledger}`);
   return Number((rows[0] as { version: number | null }).version ?? 0);
 }

@@ -17,7 +17,7 @@ import { POSTGRES_RULES, PostgresConnection, type PostgresOptions } from './conn
 import { type MigrationSqlOptions, migrationSql, nameOf, type Placement, type PostgresTables } from './migrations.js';
 import type { PostgresPool } from './pool.js';
 
-const TABLES: PostgresTables = { kind: 'usage', ledger: 'usage_migrations', steps };
+export const USAGE_TABLES: PostgresTables = { kind: 'usage', ledger: 'usage_migrations', steps };
 
 /** Times are epoch milliseconds. A function applies each batch, so that its row is locked for no longer than one call. */
 function steps(placement: Placement): string[] {
@@ -96,14 +96,14 @@ export class PostgresUsageStore implements UsageStore {
   ): Promise<PostgresUsageStore> {
     checkOptions('PostgresUsageStore.open', options, { ...POSTGRES_RULES, ...USAGE_STORE_RULES });
     return new PostgresUsageStore(
-      await PostgresConnection.open('PostgresUsageStore.open', pool, TABLES, options),
+      await PostgresConnection.open('PostgresUsageStore.open', pool, USAGE_TABLES, options),
       options,
     );
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
   static migrationSql(options: MigrationSqlOptions = {}): string {
-    return migrationSql(TABLES, options);
+    return migrationSql(USAGE_TABLES, options);
   }
 
   private constructor(database: PostgresConnection, { retainMs = DEFAULT_RETAIN_MS }: UsageStoreOptions) {
@@ -169,7 +169,7 @@ export class PostgresUsageStore implements UsageStore {
 }
 
 /** PostgreSQL refuses half a surrogate pair in JSON. As a plain parameter it would arrive as U+FFFD, and so it does here. */
-function toJson(value: unknown): string {
+export function toJson(value: unknown): string {
   return JSON.stringify(value).replace(/\\(?:\\|ud[89a-f][\da-f]{2})/g, (found) =>
     found.length === 2 ? found : '\ufffd',
   );

@@ -18,7 +18,7 @@ import {
   whenUnlocked,
 } from './driver.js';
 import { Journal } from './journal.js';
-import { migrate, type SqliteTables } from './migrations.js';
+import { migrate, type SqliteTables, versionOf } from './migrations.js';
 
 const DATABASE_RULE = required(is.either(is.text, is.withMethods('a SQLite handle', 'prepare', 'exec')));
 
@@ -77,6 +77,20 @@ export class SqliteConnection {
     this.#prefix = prefix;
     this.#kind = kind;
     this.#journal = Journal.of(database);
+  }
+
+  /** Brings further tables up to date. */
+  migrate(tables: SqliteTables, allowed: boolean): Promise<void> {
+    return migrate(this.#database, tables, this.#prefix, allowed);
+  }
+
+  /** The version of some tables, which is 0 if they are absent. */
+  versionOf({ ledger }: SqliteTables): number {
+    return versionOf(this.#database, this.#prefix + ledger);
+  }
+
+  hasTable(table: string): boolean {
+    return this.read('SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE', [this.#prefix + table]).length > 0;
   }
 
   nameOf(table: string): string {

@@ -8,6 +8,12 @@ export interface SqliteStatement {
   all(...values: SqlValue[]): unknown[];
 }
 
+/** Times are kept as epoch milliseconds, booleans as 1 and 0, and lists and objects as JSON. */
+export function toSqlValue(value: unknown): SqlValue {
+  if (value instanceof Date || typeof value === 'boolean') return Number(value);
+  return typeof value === 'object' && value !== null ? JSON.stringify(value) : (value as SqlValue);
+}
+
 /** A handle from node:sqlite, better-sqlite3 or libsql. Each types its statements in its own way. */
 export interface SqliteDatabase {
   exec(sql: string): unknown;

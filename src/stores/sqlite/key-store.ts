@@ -1,3 +1,4 @@
+import { type Company, type CompanyChanges, withCompany } from '../../auth/keys/company.js';
 import type { KeyRecord } from '../../auth/keys/record.js';
 import { ACKNOWLEDGING, BaseKeyStore, type KeyQuery, keyExists, type Revision } from '../../auth/keys/store.js';
 import { checkOptions } from '../../core/options.js';
@@ -13,9 +14,10 @@ import {
   toRecord,
   toRow,
 } from '../sql.js';
+import { SqliteCompanies } from './companies.js';
 import { SqliteConnection } from './connection.js';
-import type { SqliteDatabase, SqlValue } from './driver.js';
-import { KEY_TABLES, migrationSql } from './migrations.js';
+import { type SqliteDatabase, type SqlValue, toSqlValue } from './driver.js';
+import { COMPANY_TABLES, KEY_TABLES, migrationSql } from './migrations.js';
 
 /**
  * Keys in a SQLite file, which a server and the `gatepack` command can use at the same time.
@@ -23,6 +25,7 @@ import { KEY_TABLES, migrationSql } from './migrations.js';
  */
 export class SqliteKeyStore extends BaseKeyStore {
   readonly #database: SqliteConnection;
+  readonly #companies: SqliteCompanies;
   readonly #table: string;
   readonly #lastUsed: LastUsed;
   #closing: Promise<void> | undefined;
@@ -32,23 +35,32 @@ export class SqliteKeyStore extends BaseKeyStore {
   /** Opens a path, or uses your handle from node:sqlite, better-sqlite3 or libsql, which stays yours to close. */
   static async open(source: string | SqliteDatabase, options: SqlStoreOptions = {}): Promise<SqliteKeyStore> {
     checkOptions('SqliteKeyStore.open', options, SQL_RULES);
-    return new SqliteKeyStore(await SqliteConnection.open('SqliteKeyStore.open', source, KEY_TABLES, options), options);
+    const database = await SqliteConnection.open('SqliteKeyStore.open', source, KEY_TABLES, options);
+    try {
+      return new SqliteKeyStore(database, await SqliteCompanies.open(database, options), options);
+    } catch (error) {
+      await database.close();
+      throw error;
+    }
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
   static migrationSql(options: { tablePrefix?: string | undefined; from?: number | undefined } = {}): string {
-    return migrationSql(KEY_TABLES, options);
+    const keys = migrationSql(KEY_TABLES, options);
+    return options.from ? keys : `${keys}\n${migrationSql(COMPANY_TABLES, options)}`;
   }
 
-  private constructor(database: SqliteConnection, options: SqlStoreOptions) {
+  private constructor(database: SqliteConnection, companies: SqliteCompanies, options: SqlStoreOptions) {
     super();
     this.#database = database;
+    this.#companies = companies;
     this.#table = database.nameOf('keys');
     this.#lastUsed = new LastUsed((times) => this.#writeUse(times), options);
   }
 
   findByHash(hash: string): KeyRecord | undefined {
-    return this.#records('WHERE hash = ?', [hash])[0];
+    const [key] = this.#records('WHERE hash = ?', [hash]);
+    return key && withCompany(key, this.#companies.read(key.companyId));
   }
 
   markUsed(id: string): void {
@@ -93,6 +105,19 @@ export class SqliteKeyStore extends BaseKeyStore {
   protected remove(id: string): Promise<string | undefined> {
     const apply = () => void this.#database.statement(`DELETE FROM ${this.#table} WHERE id = ?`).run(id);
     return this.#write(() => ({ apply, result: this.read(id)?.hash }));
+  }
+
+  protected readCompany(companyId: string): Company | undefined {
+    return this.#companies.read(companyId);
+  }
+
+  protected selectCompanies(cursor: string, limit: number): Company[] {
+    return this.#companies.select(cursor, limit);
+  }
+
+  protected writeCompany(companyId: string, changes: CompanyChanges): Promise<Company> {
+    const write = () => this.#companies.write(companyId, changes);
+    return this.#database.transact(write, this.#acknowledging > 0 ? write : undefined);
   }
 
   /** A change that the app asks for itself is part of its transaction, and one that our routes make must outlast that. */
@@ -152,9 +177,5 @@ export class SqliteKeyStore extends BaseKeyStore {
 
 function valuesOf(record: KeyRecord, columns: readonly Column[]): SqlValue[] {
   const row = toRow(record);
-  return columns.map((column) => {
-    const value = row[column];
-    if (value instanceof Date || typeof value === 'boolean') return Number(value);
-    return Array.isArray(value) ? JSON.stringify(value) : (value as SqlValue);
-  });
+  return columns.map((column) => toSqlValue(row[column]));
 }

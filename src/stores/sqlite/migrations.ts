@@ -28,6 +28,23 @@ CREATE TABLE "${prefix}keys" (
 CREATE INDEX "${prefix}keys_company" ON "${prefix}keys" (company_id, id);`,
 ];
 
+/** They have a ledger of their own, so that an instance which knows only the key tables can share the database. */
+export const COMPANY_TABLES: SqliteTables = {
+  kind: 'company',
+  ledger: 'company_migrations',
+  steps: (prefix) => [
+    `
+CREATE TABLE "${prefix}companies" (
+  company_id TEXT NOT NULL PRIMARY KEY,
+  plan TEXT,
+  active INTEGER NOT NULL DEFAULT 1,
+  billing_anchor INTEGER,
+  metadata TEXT,
+  updated_at INTEGER
+);`,
+  ],
+};
+
 /** The SQL that brings tables from a version, by default from nothing, to this release's. */
 export function migrationSql(
   tables: SqliteTables,
@@ -55,7 +72,7 @@ export async function migrate(database: Handle, tables: SqliteTables, prefix: st
   );
 }
 
-function versionOf(database: Handle, ledger: string): number {
+export function versionOf(database: Handle, ledger: string): number {
   if (database.prepare('SELECT name FROM sqlite_master WHERE name = ? COLLATE NOCASE').all(ledger).length === 0)
     return 0;
   const [row] = database.prepare(`SELECT max(version) AS version FROM "${ledger}"`).all() as [

@@ -19,7 +19,7 @@ import { SqliteConnection } from './connection.js';
 import type { SqliteDatabase } from './driver.js';
 import { migrationSql, type SqliteTables } from './migrations.js';
 
-const TABLES: SqliteTables = {
+export const USAGE_TABLES: SqliteTables = {
   kind: 'usage',
   ledger: 'usage_migrations',
   steps: (prefix) => [
@@ -63,12 +63,15 @@ export class SqliteUsageStore implements UsageStore {
     options: TableOptions & UsageStoreOptions = {},
   ): Promise<SqliteUsageStore> {
     checkOptions('SqliteUsageStore.open', options, { ...TABLE_RULES, ...USAGE_STORE_RULES });
-    return new SqliteUsageStore(await SqliteConnection.open('SqliteUsageStore.open', source, TABLES, options), options);
+    return new SqliteUsageStore(
+      await SqliteConnection.open('SqliteUsageStore.open', source, USAGE_TABLES, options),
+      options,
+    );
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
   static migrationSql(options: { tablePrefix?: string | undefined; from?: number | undefined } = {}): string {
-    return migrationSql(TABLES, options);
+    return migrationSql(USAGE_TABLES, options);
   }
 
   private constructor(database: SqliteConnection, { retainMs = DEFAULT_RETAIN_MS }: UsageStoreOptions) {

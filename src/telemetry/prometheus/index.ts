@@ -112,6 +112,9 @@ class Recorder {
       case 'fault':
         metrics.faults.inc({ code: label.code(event.error.code) });
         break;
+      case 'company_change':
+        metrics.companyChanges.inc();
+        break;
       case 'key_change':
         metrics.keyChanges.inc({ action: event.action });
         break;

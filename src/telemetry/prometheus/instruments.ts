@@ -21,6 +21,7 @@ export function createInstruments(registry: Registry, namespace: string, buckets
     auth: counter('auth', 'Checks of credentials, by result.', ['method', 'result']),
     refusals: counter('refusals', 'Requests that the pack answered with an error, by code.', ['code', 'status']),
     faults: counter('faults', 'Failures of stores and callbacks that the pack dealt with.', ['code']),
+    companyChanges: counter('company_changes', "Changes made to companies' records.", []),
     keyChanges: counter('key_changes', 'Changes made through keysOf, keyRoutes or the status page.', ['action']),
     quotaCharged: counter('quota_charged', 'Units that requests took from a quota.', ['name']),
     quotaRefunded: counter('quota_refunded', 'Units that were given back to a quota.', ['name']),
