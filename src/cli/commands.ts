@@ -7,7 +7,9 @@ import { keyNotFound } from '../auth/keys/store.js';
 import { checkCharset } from '../codec/charset.js';
 import { parseDuration } from '../core/units.js';
 import { type Command, type Flags, type Terminal, UsageError } from './command.js';
-import { migrationSql, STORES, type TableKind, withStore } from './database.js';
+import { listCompanies, setCompany, showCompany } from './companies.js';
+import { copyCommand } from './copy.js';
+import { migrateCompanies, migrationSql, STORES, type TableKind, withStore } from './database.js';
 import { readImport, storeImport } from './import.js';
 import type { ImportFormat } from './import-rows.js';
 import { asJson, keyDetails, keyTable } from './output.js';
@@ -118,13 +120,22 @@ const migrate: Command = {
   summary: 'Create the tables, or bring them up to date',
   flags: ['tables', 'sql', ...COMMON],
   async run(_, flags, terminal) {
-    const kinds = [...new Set((flags.tables ?? 'keys').split(',').map((kind) => kind.trim()))] as TableKind[];
-    if (!kinds.every((kind) => Object.hasOwn(STORES, kind)))
-      throw new UsageError('--tables must be any of keys, usage and idempotency.');
+    const kinds = [...new Set((flags.tables ?? 'keys').split(',').map((kind) => kind.trim()))] as (
+      | TableKind
+      | 'companies'
+    )[];
+    if (!kinds.every((kind) => kind === 'companies' || Object.hasOwn(STORES, kind)))
+      throw new UsageError('--tables must be any of keys, companies, usage and idempotency.');
+    if (kinds.includes('keys') && kinds.includes('companies')) kinds.splice(kinds.indexOf('companies'), 1);
     if (flags.sql)
       return terminal.print(kinds.map((kind) => migrationSql(kind, flags, terminal).trimEnd()).join('\n\n'));
-    for (const kind of kinds) await withStore(kind, flags, terminal, true, async () => {});
-    const names = kinds.map((kind) => (kind === 'keys' ? 'key' : kind)).join(' and ');
+    for (const kind of kinds) {
+      await withStore(kind === 'companies' ? 'keys' : kind, flags, terminal, true, async () => {});
+      if (kind === 'keys' || kind === 'companies') await migrateCompanies(flags, terminal);
+    }
+    const names = kinds
+      .map((kind) => (kind === 'keys' ? 'key' : kind === 'companies' ? 'company' : kind))
+      .join(' and ');
     terminal.print(flags.json ? asJson({ upToDate: true }) : `The ${names} tables are up to date.`);
   },
 };
@@ -136,7 +147,11 @@ export const COMMANDS = new Map([
   ['keys rotate', rotate],
   ['keys revoke', revoke],
   ['keys import', importKeys],
+  ['companies set', setCompany],
+  ['companies show', showCompany],
+  ['companies list', listCompanies],
   ['usage', usageCommand],
+  ['copy', copyCommand],
   ['migrate', migrate],
 ]);
 

@@ -2,8 +2,10 @@ import { existsSync } from 'node:fs';
 import { StoreError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { PostgresIdempotencyStore, PostgresKeyStore, PostgresUsageStore } from '../stores/postgres/index.js';
-import { mayHoldPassword } from '../stores/sqlite/connection.js';
+import * as postgresTables from '../stores/postgres/migrations.js';
+import { mayHoldPassword, SqliteConnection } from '../stores/sqlite/connection.js';
 import { SqliteIdempotencyStore, SqliteKeyStore, SqliteUsageStore } from '../stores/sqlite/index.js';
+import * as sqliteTables from '../stores/sqlite/migrations.js';
 import { type Flags, type Terminal, UsageError } from './command.js';
 
 interface Database {
@@ -14,10 +16,16 @@ interface Database {
 export function chooseDatabase(flags: Flags, { env }: Terminal): Database {
   const place = flags.db ?? (env.GATEPACK_DB || env.DATABASE_URL);
   if (!place) throw new UsageError('Name the database with --db, GATEPACK_DB or DATABASE_URL.');
+  const database = readPlace(place);
+  if (database.kind === 'sqlite' && flags.schema !== undefined)
+    throw new UsageError('--schema is for PostgreSQL. For SQLite, use --table-prefix.');
+  return database;
+}
+
+export function readPlace(place: string): Database {
   if (/^postgres(?:ql)?:\/\//i.test(place)) return { kind: 'postgres', place };
   if (place === ':memory:' || mayHoldPassword(place))
     throw new UsageError('The database must be a file path or a postgres:// URL.');
-  if (flags.schema !== undefined) throw new UsageError('--schema is for PostgreSQL. For SQLite, use --table-prefix.');
   return { kind: 'sqlite', place: place.replace(/^(?:file|sqlite):/, '') };
 }
 
@@ -31,10 +39,25 @@ export const STORES = {
 export type TableKind = keyof typeof STORES;
 type StoreOf<Kind extends TableKind> = Awaited<ReturnType<(typeof STORES)[Kind]['sqlite' | 'postgres']['open']>>;
 
-export function migrationSql(tables: TableKind, flags: Flags, terminal: Terminal): string {
-  const tablePrefix = flags['table-prefix'];
-  if (chooseDatabase(flags, terminal).kind === 'sqlite') return STORES[tables].sqlite.migrationSql({ tablePrefix });
-  return STORES[tables].postgres.migrationSql({ tablePrefix, schema: flags.schema });
+export function migrationSql(tables: TableKind | 'companies', flags: Flags, terminal: Terminal): string {
+  const [tablePrefix, { schema }] = [flags['table-prefix'], flags];
+  const isSqlite = chooseDatabase(flags, terminal).kind === 'sqlite';
+  if (tables === 'companies')
+    return isSqlite
+      ? sqliteTables.migrationSql(sqliteTables.COMPANY_TABLES, { tablePrefix })
+      : postgresTables.migrationSql(postgresTables.COMPANY_TABLES, { tablePrefix, schema });
+  const { sqlite, postgres } = STORES[tables];
+  return isSqlite ? sqlite.migrationSql({ tablePrefix }) : postgres.migrationSql({ tablePrefix, schema });
+}
+
+/** A key store opens without the company tables if it may not create them. This fails instead. */
+export async function migrateCompanies(flags: Flags, terminal: Terminal): Promise<void> {
+  const { kind, place } = chooseDatabase(flags, terminal);
+  const options = { tablePrefix: flags['table-prefix'], schema: flags.schema };
+  if (kind === 'sqlite')
+    return (await SqliteConnection.open('migrate', place, sqliteTables.COMPANY_TABLES, options)).close();
+  const pool = await createPool(place);
+  await postgresTables.migrate(pool, postgresTables.COMPANY_TABLES, options, true).finally(() => pool.end());
 }
 
 /** Opens a store for one piece of work. Only with `migrate` is a file or a table ever created. */
@@ -61,7 +84,7 @@ export async function withStore<Kind extends TableKind, T>(
   }
 }
 
-async function createPool(connectionString: string) {
+export async function createPool(connectionString: string) {
   const { default: pg } = await import('pg').catch(() => {
     throw new StoreError('store_driver_missing', 'The PostgreSQL driver is not installed. Run "npm install pg".');
   });

@@ -27,7 +27,7 @@ async function dispatch(args: string[], terminal: Terminal): Promise<void> {
   if (values.version) return terminal.print(createRequire(import.meta.url)('../../package.json').version);
   const wantsHelp = values.help || values.h || positionals[0] === 'help';
   const words = positionals.slice(positionals[0] === 'help' ? 1 : 0);
-  const name = words.splice(0, words[0] === 'keys' ? 2 : 1).join(' ');
+  const name = words.splice(0, words[0] === 'keys' || words[0] === 'companies' ? 2 : 1).join(' ');
   const command = COMMANDS.get(name);
   if (wantsHelp || args.length === 0) return terminal.print(command === undefined ? overview() : helpOn(name, command));
   if (command === undefined) {
@@ -73,7 +73,7 @@ function usage(name: string, { argument }: Command): string {
 
 function overview(): string {
   const rows = Array.from(COMMANDS, ([name, { argument = '', summary }]) => [`  ${name} ${argument}`, summary]);
-  return `Manages the API keys, and reads the usage, in a SQLite file or a PostgreSQL database.
+  return `Manages the API keys and the companies, and reads the usage, in a SQLite file or a PostgreSQL database.
 
 Usage: gatepack <command> [flags]
 

@@ -1,9 +1,12 @@
+import { withPlans } from '../auth/keys/plans.js';
 import { printable } from '../core/text.js';
 import type { UsageRecord } from '../resilience/usage/store.js';
 import { type Command, UsageError } from './command.js';
 import { withStore } from './database.js';
 import { asJson, columns, time } from './output.js';
 import { choosePeriods } from './period.js';
+
+type Row = UsageRecord & { plan?: string };
 
 export const usageCommand: Command = {
   summary: 'Show what each caller has used of each quota',
@@ -17,7 +20,11 @@ export const usageCommand: Command = {
     const found = (await withStore('usage', flags, terminal, false, (store) => store.list(query))).filter(
       periods.shows,
     );
-    const records = keyId === undefined ? found : found.map((record) => ({ ...record, used: record.keys[keyId] ?? 0 }));
+    const shares = keyId === undefined ? found : found.map((record) => ({ ...record, used: record.keys[keyId] ?? 0 }));
+    // The keys may be kept in another database.
+    const records: Row[] = await withStore('keys', flags, terminal, false, (store) => withPlans(shares, store)).catch(
+      (error) => (error?.code === 'store_not_migrated' || error?.code === '42501' ? shares : Promise.reject(error)),
+    );
     if (flags.json) terminal.print(asJson(records));
     else if (flags.csv) terminal.print(asCsv(records));
     else
@@ -27,8 +34,15 @@ export const usageCommand: Command = {
   },
 };
 
-function asTable(records: readonly UsageRecord[]): string {
-  const rows = records.map(({ companyId = '-', caller, name, periodStart, periodEnd, used, limit }) => [
+/** The column for the plan is there only if some company has one. */
+function planCell(records: readonly Row[]): (text: string) => string[] {
+  const hasPlans = records.some(({ plan }) => plan !== undefined);
+  return (text) => (hasPlans ? [text] : []);
+}
+
+function asTable(records: readonly Row[]): string {
+  const planned = planCell(records);
+  const rows = records.map(({ plan = '-', companyId = '-', caller, name, periodStart, periodEnd, used, limit }) => [
     companyId,
     caller,
     name,
@@ -36,21 +50,24 @@ function asTable(records: readonly UsageRecord[]): string {
     time(periodEnd),
     `${used}`,
     limit === Infinity ? 'none' : `${limit}`,
+    ...planned(plan),
   ]);
-  return columns([['COMPANY', 'CALLER', 'QUOTA', 'FROM', 'UNTIL', 'USED', 'LIMIT'], ...rows]);
+  return columns([['COMPANY', 'CALLER', 'QUOTA', 'FROM', 'UNTIL', 'USED', 'LIMIT', ...planned('PLAN')], ...rows]);
 }
 
-function asCsv(records: readonly UsageRecord[]): string {
-  const rows = records.map(({ companyId = '', caller, name, periodStart, periodEnd, used, limit }) =>
+function asCsv(records: readonly Row[]): string {
+  const planned = planCell(records);
+  const rows = records.map(({ plan = '', companyId = '', caller, name, periodStart, periodEnd, used, limit }) =>
     [
       ...[companyId, caller, name].map(textCell),
       periodStart.toJSON(),
       periodEnd.toJSON(),
       used,
       limit === Infinity ? '' : limit,
+      ...planned(textCell(plan)),
     ].join(),
   );
-  return ['company,caller,quota,period_start,period_end,used,limit', ...rows].join('\n');
+  return [['company,caller,quota,period_start,period_end,used,limit', ...planned('plan')].join(), ...rows].join('\n');
 }
 
 /** A spreadsheet would run a cell that starts like a formula, so it gets an apostrophe. */
