@@ -10,15 +10,25 @@ const LENIENT: Record<string, object> = {
   valibot: { errorMode: 'ignore' },
 };
 
-/** The JSON Schema of what a Standard Schema accepts, or `undefined` if its library cannot give one. */
-export function jsonSchemaOf(schema: StandardSchema, target: Target, forZod?: object): SchemaObject | undefined {
+/** The JSON Schema of what a Standard Schema accepts, or `undefined` if its library cannot give one. `more` has options by library. */
+export function jsonSchemaOf(
+  schema: StandardSchema,
+  target: Target,
+  more: Record<string, object> = {},
+): SchemaObject | undefined {
   const { jsonSchema, vendor = '' } = schema['~standard'] as {
     vendor?: string;
     jsonSchema?: { input(options: object): SchemaObject };
   };
   try {
-    return jsonSchema?.input({ target, libraryOptions: { ...LENIENT[vendor], ...(vendor === 'zod' ? forZod : {}) } });
+    return jsonSchema?.input({ target, libraryOptions: { ...LENIENT[vendor], ...more[vendor] } });
   } catch {
     return undefined;
   }
+}
+
+/** All that is known of a schema whose library gives no JSON Schema: the names of its fields. */
+export function fieldNamesOf(schema: StandardSchema): SchemaObject {
+  const { shape, entries } = schema as { shape?: object; entries?: object };
+  return { properties: Object.fromEntries(Object.keys(shape ?? entries ?? {}).map((name) => [name, {}])) };
 }

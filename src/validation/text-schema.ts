@@ -10,7 +10,7 @@ import { type AjvOption, isInstance } from './compile-schema.js';
 import { type Checked, isStandard, type Schema, type SchemaCheck, type StandardSchema } from './schema.js';
 import { SchemaTree } from './schema-tree.js';
 import { Shape } from './shape.js';
-import { jsonSchemaOf } from './standard-json.js';
+import { fieldNamesOf, jsonSchemaOf } from './standard-json.js';
 
 /** The form for an integer past 2^53. With none, one that would be rounded is refused. */
 export type LargeIntegers = 'bigint' | 'string' | undefined;
@@ -51,10 +51,7 @@ function explained(fault: SchemaFault, value: unknown): SchemaFault {
 
 /** The JSON Schema of a Standard Schema's input. If its library cannot give one, only its fields' names are known. */
 function describe(schema: StandardSchema): object {
-  const described = jsonSchemaOf(schema, 'draft-07');
-  if (described !== undefined) return described;
-  const { shape, entries } = schema as { shape?: object; entries?: object };
-  return { properties: Object.fromEntries(Object.keys(shape ?? entries ?? {}).map((name) => [name, {}])) };
+  return jsonSchemaOf(schema, 'draft-07') ?? fieldNamesOf(schema);
 }
 
 /** What references and formats need, from the options or from the app's own instance. */

@@ -10,6 +10,7 @@ import { loadOpenApi } from 'gatepack/openapi';
 import * as v from 'valibot';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
+import { recordFaults } from '../support/faults.js';
 import { listen, send } from '../support/http.js';
 
 const store = new MemoryKeyStore();
@@ -126,12 +127,77 @@ const BODIES = [
     { n: '1' },
     { n: 1 },
   ],
+  [
+    "zod's formats",
+    z.tuple([z.url(), z.email({ pattern: z.regexes.unicodeEmail }), z.iso.duration()]),
+    ['https://example.com/ä b', 'ä@ä.example', 'PT0.5S'],
+    ['https://example.com', 'a', 'PT1S'],
+  ],
+  [
+    'a field that catch or preprocess fills in',
+    z.object({ a: z.int().catch(1), b: z.preprocess((b) => b ?? 1, z.int()) }),
+    {},
+    1,
+  ],
+  ['branches that only a refinement tells apart', z.xor([z.string().refine(Number), z.literal('a')]), 'a', 1],
+  [
+    'a strict object in an intersection',
+    z
+      .strictObject({ a: z.int() })
+      .meta({ id: 'A' })
+      .and(z.object({ b: z.int() })),
+    { a: 1, b: 1 },
+    { b: 1 },
+  ],
+  [
+    "ArkType's formats and defaults",
+    type({ url: 'string.url', id: ['string', '=', () => crypto.randomUUID()] }),
+    { url: 'https://example.com/ä b' },
+    {},
+  ],
+  [
+    "valibot's formats, pipes and defaults",
+    toStandardJsonSchema(
+      v.object({
+        trimmed: v.pipe(v.string(), v.trim(), v.maxLength(1)),
+        flag: v.pipe(v.string(), v.regex(/^a$/i)),
+        at: v.pipe(v.string(), v.isoDateTime()),
+        time: v.pipe(v.string(), v.isoTime()),
+        wrong: v.fallback(v.number(), 1),
+        absent: v.fallback(v.number(), 1),
+        id: v.optional(v.string(), () => crypto.randomUUID()),
+      }),
+    ),
+    { trimmed: ' a ', flag: 'A', at: '2026-01-01T10:00', time: '10:00', wrong: 'a' },
+    {},
+  ],
 ];
 
 test.each(BODIES)('%s means the same in the document', async (_name, body, good, bad) => {
   const { servers } = await twins(express().post('/', route({ public: true, body }), answer));
   for (const { post } of servers)
     expect([(await post(JSON.stringify(good))).status, (await post(JSON.stringify(bad))).status]).toEqual([200, 422]);
+});
+
+test("ajv's options count for the routes that have them, and its schemas serve answers too", async () => {
+  const body = { type: 'object', required: ['a'], properties: { a: { default: 1 } }, additionalProperties: false };
+  const ajv = { useDefaults: true, removeAdditional: true, schemas: [{ $id: 'Money', type: 'object' }] };
+  const app = express()
+    .post('/strict', route({ public: true, body }), answer)
+    .post('/', route({ public: true, body, input: { ajv }, responseSchemas: { 200: { $ref: 'Money' } } }), answer);
+  const { document, servers } = await twins(app);
+  for (const { post } of servers)
+    expect([(await post('{"b":1}')).status, (await post('{"b":1}', {}, '/strict')).status]).toEqual([200, 422]);
+  expect(document.components.schemas.Money).toEqual({ type: 'object' });
+});
+
+test('a schema that gives no JSON Schema still names its fields', async () => {
+  const warnings = recordFaults();
+  const { paths } = await describeApi(
+    express().get('/', route({ public: true, query: v.object({ a: v.string() }) }), answer),
+  );
+  expect(paths['/'].get.parameters).toEqual([{ name: 'a', in: 'query', schema: {} }]);
+  expect(warnings).toMatchObject([{ code: 'document_incomplete' }]);
 });
 
 test('a named schema stands once, and another with the same name stays apart', async () => {

@@ -73,9 +73,10 @@ export function responsesOf(
   }
 
   const responses: Record<string, object> = {};
+  const ajv = contracts.findLast(({ input }) => input?.ajv)?.input?.ajv;
   const always = headersOf(headers.filter(({ on }) => on === undefined));
   for (const [status, schema] of Object.entries(declared ?? {})) {
-    const json = schema !== null && { 'application/json': { schema: writer.write(schema, `${name}Answer`) } };
+    const json = schema !== null && { 'application/json': { schema: writer.write(schema, `${name}Answer`, ajv) } };
     responses[status] = {
       description: STATUS_CODES[status] ?? 'Any other answer',
       headers: always,

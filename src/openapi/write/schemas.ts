@@ -1,17 +1,21 @@
 import { isObject } from '../../core/options.js';
 import type { AjvOption } from '../../validation/compile-schema.js';
-import { isStandard, type Schema } from '../../validation/schema.js';
-import { jsonSchemaOf } from '../../validation/standard-json.js';
+import { isStandard, type Schema, type StandardSchema } from '../../validation/schema.js';
+import { fieldNamesOf, jsonSchemaOf } from '../../validation/standard-json.js';
 import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js';
 import { optionsOf } from '../../validation/text-schema.js';
 import type { Components } from './components.js';
+import { loosenRepaired, loosenStandard, repairsOf, withSteadyDefaults } from './loosen.js';
 import { References, withoutPlacing } from './references.js';
+import { LOOSEN_VALIBOT } from './valibot.js';
 import { loosenZod } from './zod.js';
+
+const HOOKS = { zod: { override: loosenZod }, valibot: LOOSEN_VALIBOT };
 
 /** Turns the app's schemas into JSON Schema 2020-12, and moves what they refer to into the document's components. */
 export class SchemaWriter {
   readonly #components: Components;
-  readonly #written = new Map<Schema, SchemaObject>();
+  readonly #written = new Map<AjvOption | undefined, Map<Schema, SchemaObject>>();
   readonly #shared: ReadonlySet<Schema>;
   readonly #lacking: (name: string) => void;
 
@@ -24,8 +28,9 @@ export class SchemaWriter {
 
   /** `name` serves if the schema becomes a component and has no name of its own. */
   write(schema: Schema, name: string, ajv?: AjvOption): SchemaObject {
-    const written = this.#written.get(schema) ?? this.#write(schema, name, ajv);
-    this.#written.set(schema, written);
+    const known = this.#written.get(ajv) ?? new Map<Schema, SchemaObject>();
+    const written = known.get(schema) ?? this.#write(schema, name, ajv);
+    this.#written.set(ajv, known.set(schema, written));
     return written;
   }
 
@@ -40,26 +45,39 @@ export class SchemaWriter {
     return [...parts].filter(isObject);
   }
 
+  #jsonOf(schema: StandardSchema, name: string): SchemaObject {
+    const ask = () => jsonSchemaOf(schema, 'draft-2020-12', HOOKS) ?? jsonSchemaOf(schema, 'draft-07', HOOKS);
+    const json = ask();
+    if (json !== undefined) return vendorOf(schema) === 'arktype' ? withSteadyDefaults(json, ask()) : json;
+    this.#lacking(name);
+    return fieldNamesOf(schema);
+  }
+
   #write(schema: Schema, name: string, ajv: AjvOption | undefined): SchemaObject {
-    const root = isStandard(schema)
-      ? (jsonSchemaOf(schema, 'draft-2020-12', { override: loosenZod }) ?? jsonSchemaOf(schema, 'draft-07'))
-      : schema;
-    if (root === undefined) this.#lacking(name);
+    const root = isStandard(schema) ? this.#jsonOf(schema, name) : schema;
     if (!isObject(root)) return root === false ? { not: {} } : {};
     const references = new References(root, optionsOf(ajv)?.schemas);
 
-    const isArkType = isStandard(schema) && Reflect.get(schema['~standard'], 'vendor') === 'arktype';
+    const vendor = isStandard(schema) ? vendorOf(schema) : undefined;
+    const repairs = vendor ? {} : repairsOf(ajv);
+    const loosen = (part: SchemaObject) => (vendor ? loosenStandard(part, vendor) : loosenRepaired(part, repairs));
     const refer = (target: SchemaObject, wanted: string) => {
       const [own] = [wanted, target.id, target.title, name].filter((each) => each && !/^__schema\d+$/.test(`${each}`));
-      const identity = `${wanted} ${references.identityOf(target)}`;
+      const identity = `${wanted} ${JSON.stringify(repairs)} ${references.identityOf(target)}`;
       return `#/components/schemas/${this.#components.nameOf('schemas', `${own}`, identity, () => convert(target))}`;
     };
-    const convert = (part: SchemaObject): SchemaObject => {
-      const { $ref, $dynamicRef, $recursiveRef, ...rest } = modern(mapSubschemas(withoutPlacing(part), convert));
-      // ArkType writes this format for any text that `Date` can read.
-      if (isArkType && rest.format === 'date-time') delete rest.format;
+    const convert = (part: SchemaObject, [keyword]: unknown[] = []): SchemaObject => {
+      const { $ref, $dynamicRef, $recursiveRef, ...rest } = modern(
+        mapSubschemas(loosen(withoutPlacing(part)), convert),
+      );
       const { target, name: wanted = '' } = references.targetOf(part) ?? {};
       if (target === false) return { not: {} };
+      // In zod's intersection, a strict object allows the fields of the other side.
+      if (vendor === 'zod' && keyword === 'allOf') {
+        if (rest.additionalProperties === false) delete rest.additionalProperties;
+        if (isObject(target) && target.additionalProperties === false)
+          return { $ref: refer({ ...target, additionalProperties: true }, `${wanted}Fields`), ...rest };
+      }
       return isObject(target) ? { $ref: refer(target, target === root ? nameOf(root) : wanted), ...rest } : rest;
     };
 
@@ -67,6 +85,10 @@ export class SchemaWriter {
     const isComponent = isRecursive || nameOf(root) !== '' || (this.#shared.has(schema) && !('$ref' in root));
     return isComponent ? { $ref: refer(root, nameOf(root)) } : convert(root);
   }
+}
+
+function vendorOf(schema: StandardSchema): string {
+  return `${Reflect.get(schema['~standard'], 'vendor')}`;
 }
 
 function nameOf({ $id, id = $id }: SchemaObject): string {

@@ -1,4 +1,5 @@
 import type { SchemaObject } from '../../validation/subschemas.js';
+import { isMadeAnew } from './loosen.js';
 
 interface ZodPart {
   readonly _zod: {
@@ -7,6 +8,7 @@ interface ZodPart {
       readonly check?: string;
       readonly pattern?: RegExp;
       readonly in?: ZodPart;
+      readonly shape?: Record<string, ZodPart>;
       readonly checks?: readonly ZodPart[];
       readonly defaultValue?: unknown;
     };
@@ -14,7 +16,6 @@ interface ZodPart {
 }
 
 const ANNOTATIONS = new Set(['title', 'description', 'examples', 'deprecated', 'id']);
-const DAY_MS = 86_400_000;
 
 /** Takes out what zod writes but does not demand of its input, and defaults that differ from run to run. */
 export function loosenZod({ zodSchema, jsonSchema }: { zodSchema: ZodPart; jsonSchema: SchemaObject }): void {
@@ -23,20 +24,18 @@ export function loosenZod({ zodSchema, jsonSchema }: { zodSchema: ZodPart; jsonS
   const drop = (...keywords: string[]) => {
     for (const keyword of keywords) delete jsonSchema[keyword];
   };
-  // `catch` and `preprocess` take any value.
-  if (def.type === 'catch' || (def.type === 'pipe' && def.in?._zod.def.type === 'transform'))
-    drop(...Object.keys(jsonSchema).filter((keyword) => !ANNOTATIONS.has(keyword)));
+  if (takesAnything(zodSchema)) drop(...Object.keys(jsonSchema).filter((keyword) => !ANNOTATIONS.has(keyword)));
+  if (def.shape && Array.isArray(jsonSchema.required))
+    jsonSchema.required = jsonSchema.required.filter((name) => !takesAnything(def.shape?.[name]));
   // These checks see the text after `trim` or `toLowerCase`. A text that is trimmed is never longer than it was.
   if (def.type === 'string' && checks.some(({ check }) => check === 'overwrite'))
     drop('maxLength', 'pattern', 'format', 'allOf');
   if (checks.some(({ pattern }) => /[ims]/.test(pattern?.flags ?? ''))) drop('pattern', 'allOf');
-  if ('default' in jsonSchema && isMadeAnew(() => def.defaultValue)) drop('default');
+  if ('default' in jsonSchema && isMadeAnew(def.defaultValue, def.defaultValue)) drop('default');
 }
 
-/** zod does not say whether a default is a function. One that is gives another value each time, or the time itself. */
-function isMadeAnew(read: () => unknown): boolean {
-  const [first, second] = [read(), read()];
-  if (typeof first === 'bigint') return false;
-  const times = typeof first === 'number' ? [first, first * 1000] : [new Date(first as string).getTime()];
-  return JSON.stringify(first) !== JSON.stringify(second) || times.some((time) => Math.abs(time - Date.now()) < DAY_MS);
+/** `catch` and `preprocess` take any value, and a missing one too. */
+function takesAnything(part: ZodPart | undefined): boolean {
+  const def = part?._zod.def;
+  return def?.type === 'catch' || (def?.type === 'pipe' && def.in?._zod.def.type === 'transform');
 }

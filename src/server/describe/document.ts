@@ -35,7 +35,7 @@ export async function writeDocument(walk: Walk, options: DescribeApiOptions): Pr
   const components = new Components();
   const writer = new SchemaWriter(components, sharedSchemas(entries), (name) =>
     warnOf(
-      `the schema for ${name} gives no JSON Schema, so any value is described. Wrap one from valibot in toStandardJsonSchema.`,
+      `the schema for ${name} gives no JSON Schema, so only the names of its fields are described. Wrap one from valibot in toStandardJsonSchema, and use zod 4 in place of zod 3 or zod/mini.`,
     ),
   );
 
