@@ -66,6 +66,35 @@ onEveryFramework((pack) => {
     expect(UnprocessableEntity.description).toBe('Unprocessable Entity: validation_failed, idempotency_key_reused.');
   });
 
+  test('a body has the schemas that really check it, and the types that can arrive', async () => {
+    const schema = { type: 'object' };
+    const contentOf = async (...stack) => (await operationOf(...stack)).requestBody.content;
+    const streamed = validateInput({ schema, forms: true, streamContentTypes: ['multipart/form-data'] });
+    expect((await contentOf(streamed))['multipart/form-data']).toEqual({});
+    const sometimes = validateInput({ allowedContentTypes: ['text/csv'], skip: () => true });
+    expect(await contentOf(validateInput({ schema }), sometimes)).toEqual({ 'application/json': { schema } });
+  });
+
+  test('refusals follow the options', async () => {
+    const refusalsOf = async (guard) => {
+      const { responses } = (await documentOf((app) => app.add('post', '/a', guard, ok))).components;
+      return Object.values(responses)
+        .map(({ description }) => description)
+        .join();
+    };
+    expect(await refusalsOf(validateInput())).toMatch(/invalid_json.*body_timeout/);
+    expect(await refusalsOf(validateInput({ validateJson: false, bodyTimeoutMs: Infinity }))).not.toMatch(
+      /invalid_json|body_timeout/,
+    );
+    const issuers = [{ issuer: 'a', audience: 'b', jwksUri: 'http://127.0.0.1:1/keys', toTenant: () => null }];
+    expect(await refusalsOf(jwtAuth({ issuers }))).toContain('jwks_unavailable, tenant_lookup_failed');
+    const spec = await loadOpenApi({ openapi: '3.1.0', info: { title: 'a', version: '1' }, paths: {} });
+    expect(await refusalsOf(pack.validateOpenApi(spec, { responses: 'reject', verify: () => true }))).toMatch(
+      /signature_invalid.*response_invalid|response_invalid.*signature_invalid/,
+    );
+    expect(await refusalsOf(pack.idempotency())).toContain('unsupported_content_type');
+  });
+
   test('a guard that is skipped, or that ignores the method, adds nothing', async () => {
     const { paths } = await documentOf((app) => {
       app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }), pack.idempotency());
@@ -123,6 +152,10 @@ onEveryFramework((pack) => {
       await get('/keys/none', headers),
     ];
     expect([answers.map(({ status }) => status), faults]).toEqual([[201, 200, 200, 201, 404], []]);
+    const { schema } = document.paths['/keys/{id}/rotate'].post.requestBody.content['application/json'];
+    const { type, maximum } = schema.properties.graceMs;
+    const tooLong = await post(`{"graceMs":${maximum + 1}}`, headers, `/keys/${id}/rotate`);
+    expect([type, maximum, tooLong.status]).toEqual(['integer', 30 * 86_400_000, 422]);
     expect(Object.keys(document.components.schemas)).toEqual(['ApiKey', 'IssuedKey', 'Problem']);
   });
 

@@ -90,7 +90,7 @@ export async function requestBodyOf(
 ): Promise<object | undefined> {
   if (METHODS_WITHOUT_BODY.has(method)) return undefined;
   const readers = checks.filter(({ types }) => types !== undefined);
-  const types = readers.at(-1)?.types;
+  const types = (readers.findLast(({ mayBeSkipped }) => !mayBeSkipped) ?? readers.at(-1))?.types;
   if (types === undefined) return method === 'delete' ? undefined : { content: { '*/*': {} } };
   const schemas: unknown[] = [];
   let required = false;

@@ -77,7 +77,14 @@ const OPERATIONS: Record<string, Operation> = {
     operationId: 'rotateKey',
     summary: 'Replace a key with a new one',
     body: {
-      properties: { graceMs: { type: 'number', minimum: 0, description: 'How long the old key goes on working.' } },
+      properties: {
+        graceMs: {
+          type: 'integer',
+          minimum: 0,
+          maximum: 30 * 86_400_000,
+          description: 'How long the old key goes on working.',
+        },
+      },
     },
     answers: { 201: ISSUED },
     conflicts: ['key_not_rotatable', 'key_retired', 'too_many_keys'],

@@ -8,7 +8,8 @@ export function idempotencyContract({
   required?: boolean | undefined;
   onReject?: unknown;
 }): Contract {
-  const refusals: Record<number, string[]> = {};
+  // A body that the app's parser has passed over cannot be compared with the first.
+  const refusals: Record<number, string[]> = { 415: ['unsupported_content_type'] };
   for (const [code, status] of Object.entries(IDEMPOTENCY_STATUS))
     if (required || code !== 'idempotency_key_missing') refusals[status] = [...(refusals[status] ?? []), code];
   const description =

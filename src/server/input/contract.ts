@@ -3,11 +3,15 @@ import type { Contract } from '../../openapi/write/contract.js';
 import type { BodySettings, InputOptions } from './options.js';
 
 /** What the body reader can refuse with. */
-export function bodyRefusals(readsFields: boolean): Record<number, string[]> {
-  const json = ['invalid_json', 'unsafe_number', 'forbidden_key', 'nesting_too_deep'];
+export function bodyRefusals(
+  readsFields: boolean,
+  { validateJson = true, bodyTimeoutMs = 0 } = {},
+): Contract['refusals'] {
+  const json = validateJson ? ['invalid_json', 'unsafe_number'] : [];
+  const parsed = validateJson || readsFields ? ['forbidden_key', 'nesting_too_deep', 'invalid_encoding'] : [];
   return {
-    400: [...json, 'invalid_encoding', 'invalid_compression', ...(readsFields ? ['invalid_form'] : [])],
-    408: ['body_timeout'],
+    400: [...json, ...parsed, 'invalid_compression', ...(readsFields ? ['invalid_form'] : [])],
+    ...(bodyTimeoutMs !== Infinity && { 408: ['body_timeout'] }),
     413: ['body_too_large'],
     415: ['content_type_missing', 'unsupported_content_type', 'unsupported_charset', 'unsupported_content_encoding'],
   };
@@ -17,16 +21,15 @@ export function bodyRefusals(readsFields: boolean): Record<number, string[]> {
 export function inputContract<R>(options: InputOptions<R, unknown>, settings: BodySettings<R> | undefined): Contract {
   const { schema: body, querySchema: query, paramsSchema: path, headersSchema: header, ajv, forms = false } = options;
   const isChecked = (type: string) =>
-    type === FORM_TYPE || type === MULTIPART_TYPE
-      ? forms
-      : /[/+]json$/i.test(type) && settings?.validateJson === true && !settings.streams(type);
+    settings?.streams(type) === false &&
+    (type === FORM_TYPE || type === MULTIPART_TYPE ? forms : /[/+]json$/i.test(type) && settings.validateJson);
   const types = settings && Object.fromEntries(settings.acceptedTypes.map((type) => [type, isChecked(type)]));
   return {
     input: { body, query, path, header, ajv, types, hasBrackets: options.queryFormat === 'extended' },
     hasOwnBodies: options.onReject !== undefined,
     refusals: {
       ...(query !== undefined && { 400: ['invalid_encoding', 'invalid_form', 'forbidden_key', 'nesting_too_deep'] }),
-      ...(settings && bodyRefusals(forms || query !== undefined)),
+      ...(settings && bodyRefusals(forms || query !== undefined, settings)),
       ...(options.verify && { 401: ['signature_invalid'] }),
       ...((body ?? query ?? path ?? header) !== undefined && { 422: ['validation_failed'] }),
     },

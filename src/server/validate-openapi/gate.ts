@@ -87,8 +87,13 @@ export function openApiGate<R, Middleware>(
     contract: () => ({
       refusals: {
         ...bodyRefusals(true),
-        ...(isSecured && { 401: ['unauthenticated'], 403: ['permission_denied'] }),
+        ...(options.verify && { 401: ['signature_invalid'] }),
+        ...(isSecured && {
+          401: ['unauthenticated', ...(options.verify ? ['signature_invalid'] : [])],
+          403: ['permission_denied'],
+        }),
         422: ['validation_failed'],
+        ...(options.responses === 'reject' && { 500: ['response_invalid'] }),
       },
       hasOwnBodies: options.onReject !== undefined,
     }),
