@@ -20,10 +20,22 @@ export async function describeApi(app: object, options: DescribeApiOptions = {})
  */
 export function apiDocs(options: ApiDocsOptions = {}): Middleware {
   return toMiddleware(
-    apiDocsGate<Request>(binding, options, (req, given) => {
-      // The paths of a sub-app start at its mount.
-      const url = req.app.path();
-      return describeApi(req.app, { ...given, servers: given.servers ?? (url ? [{ url }] : undefined) });
-    }),
+    apiDocsGate<Request>(binding, options, (req, given) =>
+      describeApi(req.app, { ...given, servers: given.servers ?? serversAt(req.app.path()) }),
+    ),
   );
+}
+
+/** The paths of a sub-app start at its mount. Express joins mounts as they are, and `//v1` would name a host. */
+function serversAt(mount: string): DescribeApiOptions['servers'] {
+  const variables: Record<string, object> = {};
+  const url = mount
+    .replace(/\/+/g, '/')
+    .replace(/\/$/, '')
+    .replace(/:(\w+)/g, (_parameter, name: string) => {
+      variables[name] = { default: name };
+      return `{${name}}`;
+    });
+  if (url === '') return undefined;
+  return [Object.keys(variables).length > 0 ? { url, variables } : { url }];
 }

@@ -1,7 +1,11 @@
+import Router from '@koa/router';
 import express from 'express';
 import { issueKey, MemoryKeyStore } from 'gatepack';
 import { apiDocs, apiKeyAuth, getTenant, route } from 'gatepack/express';
+import * as onKoa from 'gatepack/koa';
 import helmet from 'helmet';
+import Koa from 'koa';
+import mount from 'koa-mount';
 import { expect, test } from 'vitest';
 import { chromiumPath, launchBrowser } from '../support/browser.js';
 import { onEveryFramework } from '../support/frameworks.js';
@@ -29,9 +33,36 @@ test.each([
   ['/v1', '/v1/help', '/v1/help'],
   ['/v1', '/help', '/v1/help'],
   ['/help', '/', '/help'],
-])('mounted at %s with the path %s, the page is at %s', async (mount, path, page) => {
-  const { get } = await listen(express().use(mount, apiDocs({ path, document: { openapi: '3.1.0' } })));
+])('mounted at %s with the path %s, the page is at %s', async (prefix, path, page) => {
+  const { get } = await listen(express().use(prefix, apiDocs({ path, document: { openapi: '3.1.0' } })));
   expect([(await get(page)).status, (await get(`${page}/openapi.json`)).json]).toEqual([200, { openapi: '3.1.0' }]);
+});
+
+test.each([
+  ['/v1', '/v1', { url: '/v1' }],
+  ['/:org/v1', '/acme/v1', { url: '/{org}/v1', variables: { org: { default: 'org' } } }],
+])('a sub-app at %s, within one that has no path, names its mount as the server', async (prefix, sent, server) => {
+  const { get } = await listen(express().use(express().use(prefix, express().use(apiDocs()))));
+  expect((await get(`${sent}/docs/openapi.json`)).json.servers).toEqual([server]);
+});
+
+test('in a prefixed Koa router, it serves its page and claims no other path', async () => {
+  const router = new Router({ prefix: '/v1', sensitive: true });
+  router.use(onKoa.apiDocs()).use(onKoa.apiKeyAuth(new MemoryKeyStore()));
+  router.get('/me', () => {});
+  const app = new Koa().use(router.routes());
+  const { get } = await listen(app.callback());
+  const statuses = await Promise.all(['/v1/docs', '/v1/me', '/v1/other'].map(async (path) => (await get(path)).status));
+  expect(statuses).toEqual([200, 401, 404]);
+  expect(Object.keys((await get('/v1/docs/openapi.json')).json.paths)).toEqual(['/v1/me']);
+  onKoa.checkRoutes(app);
+});
+
+test('under koa-mount, it describes the sub-app that it is told of', async () => {
+  const api = new Koa();
+  api.use(onKoa.apiDocs({ mounts: { '/v1': api } })).use(new Router().get('/me', () => {}).routes());
+  const { get } = await listen(new Koa().use(mount('/v1', api)).callback());
+  expect(Object.keys((await get('/v1/docs/openapi.json')).json.paths)).toEqual(['/v1/me']);
 });
 
 needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('in Chromium', () => {

@@ -61,7 +61,7 @@ export function apiDocsGate<R>(
       return ANSWERED;
     });
   };
-  return withAbout(gate, { name: 'apiDocs', serves: { path: undefined, atTop: path, routes: [] } });
+  return withAbout(gate, { name: 'apiDocs', serves: { path, atTop: path, routes: [] } });
 }
 
 /** In a bundled app this file has no place of its own, so the working folder is tried too. */
