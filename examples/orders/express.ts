@@ -16,7 +16,7 @@ import {
   requestContext,
   route,
 } from 'gatepack/express';
-import { ORDERING, placeOrder, readFees } from './orders.js';
+import { ABOUT, ORDERING, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
 export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
@@ -31,11 +31,11 @@ export function createApp({ keys, breakers, payments, flushOnClose, ...limits }:
 
   const app = express().use(requestContext(), adminRoutes({ registry: breakers, store: keys, manageKeys: true }));
   app.use(apiDocs({ info: { title: 'Orders', version: '1.0.0' } }));
-  app.get('/health', route({ public: true }), (_req, res) => res.json({ status: 'ok' }));
+  app.get('/health', route({ public: true, ...ABOUT.health }), (_req, res) => res.json({ status: 'ok' }));
   app.use('/keys', api({ input: false }), keyRoutes({ store: keys }));
-  app.get('/usage', api(), async (req, res) => res.json(await orders.usage(req)));
-  app.get('/me', api(), (req, res) => res.json(getTenant(req)));
-  app.get('/fees', api(), async (req, res) => res.json(await readFees(payments, getTenant(req).companyId)));
+  app.get('/usage', api(ABOUT.usage), async (req, res) => res.json(await orders.usage(req)));
+  app.get('/me', api(ABOUT.me), (req, res) => res.json(getTenant(req)));
+  app.get('/fees', api(ABOUT.fees), async (req, res) => res.json(await readFees(payments, getTenant(req).companyId)));
   app.post('/orders', ordering, async (req, res) => {
     res.status(201).json(await placeOrder(payments, getTenant(req).companyId, req.body, getSignal(req)));
   });

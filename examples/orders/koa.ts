@@ -17,7 +17,7 @@ import {
   route,
 } from 'gatepack/koa';
 import Koa from 'koa';
-import { ORDERING, type Order, placeOrder, readFees } from './orders.js';
+import { ABOUT, ORDERING, type Order, placeOrder, readFees } from './orders.js';
 import type { Services } from './services.js';
 
 export function createApp({ keys, breakers, payments, flushOnClose, ...limits }: Services): RequestListener {
@@ -30,16 +30,16 @@ export function createApp({ keys, breakers, payments, flushOnClose, ...limits }:
   });
 
   const router = new Router({ sensitive: true }).use('/keys', api({ input: false }), keyRoutes({ store: keys }));
-  router.get('/health', route({ public: true }), (ctx) => {
+  router.get('/health', route({ public: true, ...ABOUT.health }), (ctx) => {
     ctx.body = { status: 'ok' };
   });
-  router.get('/me', api(), (ctx) => {
+  router.get('/me', api(ABOUT.me), (ctx) => {
     ctx.body = getTenant(ctx);
   });
-  router.get('/usage', api(), async (ctx) => {
+  router.get('/usage', api(ABOUT.usage), async (ctx) => {
     ctx.body = await orders.usage(ctx);
   });
-  router.get('/fees', api(), async (ctx) => {
+  router.get('/fees', api(ABOUT.fees), async (ctx) => {
     ctx.body = await readFees(payments, getTenant(ctx).companyId);
   });
   router.post('/orders', api({ ...ORDERING, idempotency: onlyOnce, quota: orders, breaker: breakers }), async (ctx) => {

@@ -40,9 +40,18 @@ export async function readFees(payments: Client, companyId: string) {
 export const ORDERING = {
   operationId: 'orders',
   summary: 'Place an order',
+  tags: ['Orders'],
   responseSchemas: { 201: placedOrderSchema },
   permission: 'orders:write',
   body: orderSchema,
   input: { maxBodyBytes: 16 * 1024 },
   timeoutMs: 5000,
+};
+
+/** What the docs page says of the other routes. */
+export const ABOUT = {
+  fees: { summary: 'Read the payment fees', tags: ['Orders'] },
+  usage: { summary: "Count this month's orders", tags: ['Orders'] },
+  me: { summary: 'See whose key this is', tags: ['Service'] },
+  health: { summary: 'Check that the service is up', tags: ['Service'] },
 };
