@@ -9,6 +9,7 @@ import { checkOldestPeers } from './oldest-peers.js';
 import { checkOptionalPaths } from './optional-paths.js';
 import { install, project, run, scratch } from './projects.js';
 import { samples, toCommonJs, trySample } from './samples.js';
+import { checkTypedClient } from './typed-client.js';
 
 async function serves(folder, sample, absent) {
   ok(!existsSync(join(folder, 'node_modules', absent)), `${absent} was installed too.`);
@@ -88,6 +89,7 @@ try {
   checkJest(tarball);
   checkBundles(tarball);
   checkNest(tarball);
+  await checkTypedClient();
 
   await serves(
     project('the last commit, from git', `git+${pathToFileURL(resolve('.'))}`, 'express@4'),
