@@ -9,6 +9,7 @@ const ALL = [
   'parts',
   'chain',
   'openapi',
+  'describe',
   'overload',
   'breaker',
   'jwt',
