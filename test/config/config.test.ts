@@ -56,7 +56,7 @@ test('every key of a file is an option that the code takes', async () => {
       return [field.schema.enum?.[0], ...CANDIDATES].find(
         (value) => value !== undefined && field.read(value) !== undefined,
       );
-    if (field.kind !== 'group') return field.kind === 'list' ? [fill(field.of)] : { a: fill(field.of) };
+    if (field.kind !== 'group') return field.kind === 'list' ? [fill(field.of)] : { default: fill(field.of) };
     const entries = Object.entries(field.fields).filter(([key]) => !LEFT_OUT.includes(key));
     return Object.fromEntries(entries.map(([key, each]) => [key, key === 'type' ? 'exponential' : fill(each)]));
   };

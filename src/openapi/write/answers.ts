@@ -38,66 +38,89 @@ const OF_STATUS: readonly Header[] = [
   { name: 'Retry-After', description: 'How many seconds to wait before trying again.', on: [429, 503] },
 ];
 
-/** The answers that a route declares, and every refusal that its guards can send. */
-export function responsesOf(
-  writer: SchemaWriter,
-  components: Components,
-  contracts: readonly Contract[],
-  declared: OperationFacts['responseSchemas'],
-  name: string,
-): object {
-  const headers = contracts.flatMap(({ headers = [] }) => headers);
-  const headersOf = (list: readonly Header[]) => {
-    const shared = list.map(({ name, description }) => [
-      name,
-      components.share('headers', name, {
-        description,
-        schema: { type: name === 'Retry-After' ? 'integer' : 'string' },
-      }),
-    ]);
-    return list.length === 0 ? undefined : Object.fromEntries(shared);
-  };
+/** Writes the answers that routes declare, and every refusal that their guards can send. */
+export class AnswerWriter {
+  readonly #schemas: SchemaWriter;
+  readonly #components: Components;
+  /** Most routes have the same guards, so what those add is written once. */
+  readonly #byGuards = new Map<string, GuardAnswers>();
 
-  function refusal(status: number, guards: readonly Contract[]) {
+  constructor(schemas: SchemaWriter, components: Components) {
+    this.#schemas = schemas;
+    this.#components = components;
+  }
+
+  responsesOf(contracts: readonly Contract[], declared: OperationFacts['responseSchemas'], name: string): object {
+    const { headers, refusals } = this.#ofGuards(contracts);
+    const ajv = contracts.findLast(({ input }) => input?.ajv)?.input?.ajv;
+    const responses: Record<string, object> = {};
+    for (const [status, schema] of Object.entries(declared ?? {})) {
+      const content =
+        schema === null
+          ? undefined
+          : { 'application/json': { schema: this.#schemas.write(schema, `${name}Answer`, ajv) } };
+      responses[status] = { description: STATUS_CODES[status] ?? 'Any other answer', headers, content };
+    }
+    if (Object.keys(responses).length === 0)
+      responses.default = this.#components.share('responses', 'Answer', {
+        description: "The route's own answer.",
+        headers,
+      });
+    for (const refusal of refusals) {
+      const { status, response } = refusal;
+      // A status hides its range and the default, so what the route declares for those is repeated under it.
+      const own = declared && (responses[status] ?? responses[`${`${status}`[0]}XX`] ?? responses.default);
+      if (!own) refusal.reference ??= this.#components.share('responses', `${STATUS_CODES[status]}`, response);
+      responses[status] = own
+        ? { ...response, content: { ...Reflect.get(own, 'content'), ...response.content } }
+        : (refusal.reference as object);
+    }
+    return responses;
+  }
+
+  #ofGuards(contracts: readonly Contract[]): GuardAnswers {
+    const id = JSON.stringify(
+      contracts.map(({ refusals, headers, hasOwnBodies }) => [refusals, headers, hasOwnBodies]),
+    );
+    const known = this.#byGuards.get(id);
+    if (known !== undefined) return known;
+    const headers = contracts.flatMap(({ headers = [] }) => headers);
+    const statuses = new Set(contracts.flatMap(({ refusals = {} }) => Object.keys(refusals).map(Number)));
+    const made = {
+      headers: this.#headers(headers.filter(({ on }) => on === undefined)),
+      refusals: [...statuses].map((status) => ({ status, response: this.#refusal(status, contracts, headers) })),
+    };
+    this.#byGuards.set(id, made);
+    return made;
+  }
+
+  #refusal(status: number, contracts: readonly Contract[], headers: readonly Header[]) {
+    const guards = contracts.filter(({ refusals }) => refusals?.[status] !== undefined);
     const codes = [...new Set(guards.flatMap(({ refusals }) => refusals?.[status] ?? []))];
     // The handler may use the same status with codes of its own, so the list is left open.
     const code = { anyOf: [{ enum: codes }, { type: 'string' }] };
-    const problem = components.share('schemas', 'Problem', PROBLEM);
+    const problem = this.#components.share('schemas', 'Problem', PROBLEM);
     const schema = { allOf: [problem, { type: 'object', properties: { status: { const: status }, code } }] };
+    const example = { type: 'about:blank', title: STATUS_CODES[status], status, code: codes[0] };
     const own = guards.some(({ hasOwnBodies }) => hasOwnBodies) ? { '*/*': {} } : {};
     return {
       description: `${STATUS_CODES[status]}: ${codes.join(', ')}.`,
-      headers: headersOf([...headers, ...OF_STATUS].filter(({ on }) => on?.includes(status) ?? status !== 401)),
-      content: { [PROBLEM_TYPE]: { schema }, ...own },
+      headers: this.#headers([...headers, ...OF_STATUS].filter(({ on }) => on?.includes(status) ?? status !== 401)),
+      content: { [PROBLEM_TYPE]: { schema, example }, ...own },
     };
   }
 
-  const responses: Record<string, object> = {};
-  const ajv = contracts.findLast(({ input }) => input?.ajv)?.input?.ajv;
-  const always = headersOf(headers.filter(({ on }) => on === undefined));
-  for (const [status, schema] of Object.entries(declared ?? {})) {
-    const json = schema !== null && { 'application/json': { schema: writer.write(schema, `${name}Answer`, ajv) } };
-    responses[status] = {
-      description: STATUS_CODES[status] ?? 'Any other answer',
-      headers: always,
-      content: json || undefined,
-    };
-  }
-  if (Object.keys(responses).length === 0)
-    responses.default = components.share('responses', 'Answer', {
-      description: "The route's own answer.",
-      headers: always,
+  #headers(list: readonly Header[]): object | undefined {
+    const shared = list.map(({ name, description }) => {
+      const schema = { type: name === 'Retry-After' ? 'integer' : 'string' };
+      return [name, this.#components.share('headers', name, { description, schema })];
     });
-  for (const status of new Set(contracts.flatMap(({ refusals = {} }) => Object.keys(refusals).map(Number)))) {
-    const refused = refusal(
-      status,
-      contracts.filter(({ refusals }) => refusals?.[status] !== undefined),
-    );
-    // A status hides its range and the default, so what the route declares for those is repeated under it.
-    const own = declared && (responses[status] ?? responses[`${`${status}`[0]}XX`] ?? responses.default);
-    responses[status] = own
-      ? { ...refused, content: { ...Reflect.get(own, 'content'), ...refused.content } }
-      : components.share('responses', `${STATUS_CODES[status]}`, refused);
+    return list.length === 0 ? undefined : Object.fromEntries(shared);
   }
-  return responses;
+}
+
+interface GuardAnswers {
+  /** The headers that they add to every answer. */
+  readonly headers: object | undefined;
+  readonly refusals: readonly { status: number; response: { content: object }; reference?: object }[];
 }

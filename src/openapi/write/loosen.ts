@@ -7,7 +7,7 @@ const DAY_MS = 86_400_000;
 
 /** The formats that each library writes for a check that accepts more than JSON Schema's format of that name. */
 const LOOSE_FORMATS: Record<string, readonly unknown[]> = {
-  zod: ['uri', 'email', 'duration'],
+  zod: ['uri', 'duration'],
   arktype: ['uri', 'date-time'],
   valibot: ['uri', 'email', 'date-time', 'time', 'date'],
 };

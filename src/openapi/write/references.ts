@@ -10,18 +10,21 @@ export class References {
   readonly #bases = new Map<object, string>();
   readonly #named = new Map<string, unknown>();
 
+  readonly #unindexed: (readonly [string, unknown])[];
+
   constructor(root: SchemaObject, others: object = {}) {
-    for (const [key, schema] of [['root', root] as const, ...Object.entries(others)]) {
-      const url = absolute(key, HOME);
-      this.#named.set(url, schema);
-      if (isObject(schema)) this.#index(schema, url);
-    }
+    this.#unindexed = [['root', root], ...Object.entries(others)];
   }
 
   /** A dynamic reference is read as a plain one, which at worst allows more. */
   targetOf(schema: SchemaObject): { target: unknown; name: string } | undefined {
     const reference = schema.$ref ?? schema.$dynamicRef ?? schema.$recursiveRef;
     if (typeof reference !== 'string') return undefined;
+    // Most schemas have no references, and are never indexed.
+    for (const [key, each] of this.#unindexed.splice(0)) {
+      this.#named.set(absolute(key, HOME), each);
+      if (isObject(each)) this.#index(each, absolute(key, HOME));
+    }
     const url = absolute(reference, this.#bases.get(schema) ?? HOME);
     const [file = '', fragment = ''] = url.split(/#(.*)/s);
     const path = fragment.startsWith('/') ? fromPointer(unescapeText(fragment)) : undefined;
@@ -70,7 +73,12 @@ export function withoutPlacing(schema: SchemaObject): SchemaObject {
 }
 
 export function toJson(value: unknown): string {
-  return JSON.stringify(value, (_key, each) => (typeof each === 'bigint' ? Number(each) : each));
+  try {
+    return JSON.stringify(value);
+  } catch {
+    // A replacer is slow, and only a bigint needs one.
+    return JSON.stringify(value, (_key, each) => (typeof each === 'bigint' ? Number(each) : each));
+  }
 }
 
 function absolute(reference: string, base: string): string {

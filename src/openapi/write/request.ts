@@ -115,6 +115,9 @@ async function needsValue(writer: SchemaWriter, schema: Schema, written: SchemaO
       return eachIsTyped || 'type' in each || 'enum' in each || 'const' in each;
     });
   if (!isStandard(schema)) return isTyped(written);
+  // zod compiles a schema when it first runs, which is slow, and it says itself whether a value may be absent.
+  const { _zod: zod } = schema as { _zod?: { optin?: string } };
+  if (zod !== undefined && zod.optin === undefined && isTyped(written)) return true;
   try {
     return (await standardCheck(schema)(undefined)).faults !== undefined;
   } catch {

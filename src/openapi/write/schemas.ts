@@ -6,7 +6,7 @@ import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js
 import { optionsOf } from '../../validation/text-schema.js';
 import type { Components } from './components.js';
 import { loosenRepaired, loosenStandard, repairsOf, withSteadyDefaults } from './loosen.js';
-import { References, withoutPlacing } from './references.js';
+import { References, toJson, withoutPlacing } from './references.js';
 import { LOOSEN_VALIBOT } from './valibot.js';
 import { loosenZod } from './zod.js';
 
@@ -81,7 +81,7 @@ export class SchemaWriter {
       return isObject(target) ? { $ref: refer(target, target === root ? nameOf(root) : wanted), ...rest } : rest;
     };
 
-    const isRecursive = JSON.stringify(root, (_key, value) => (typeof value === 'bigint' ? 0 : value)).includes('"#"');
+    const isRecursive = toJson(root).includes('"#"');
     const isComponent = isRecursive || nameOf(root) !== '' || (this.#shared.has(schema) && !('$ref' in root));
     return isComponent ? { $ref: refer(root, nameOf(root)) } : convert(root);
   }

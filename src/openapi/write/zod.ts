@@ -31,6 +31,8 @@ export function loosenZod({ zodSchema, jsonSchema }: { zodSchema: ZodPart; jsonS
   if (def.type === 'string' && checks.some(({ check }) => check === 'overwrite'))
     drop('maxLength', 'pattern', 'format', 'allOf');
   if (checks.some(({ pattern }) => /[ims]/.test(pattern?.flags ?? ''))) drop('pattern', 'allOf');
+  if (jsonSchema.format === 'email' && ['ä@ä.example', 'a@localhost'].some((odd) => def.pattern?.test(odd)))
+    drop('format');
   if ('default' in jsonSchema && isMadeAnew(def.defaultValue, def.defaultValue)) drop('default');
 }
 

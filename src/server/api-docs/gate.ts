@@ -4,7 +4,7 @@ import type { Awaitable } from '../../core/async.js';
 import { checkOptions, is, optionError } from '../../core/options.js';
 import { withAbout } from '../about.js';
 import type { Binding, Gate } from '../binding.js';
-import { DESCRIBE_RULES, type DescribeApiOptions } from '../describe/index.js';
+import { DESCRIBE_RULES, type DescribeApiOptions } from '../describe/options.js';
 import { ANSWERED } from '../http/refusal.js';
 import { pathUnder } from '../http/routing.js';
 import type { DocsSite } from './site.js';

@@ -61,9 +61,10 @@ export function jwtGate<R>(binding: Binding<R>, options: JwtAuthOptions<R, unkno
   const missing = `No token was sent. Put it in the ${header} header, after "Bearer "${cookie ? `, or in the cookie ${cookie}` : ''}.`;
 
   const notePreflight = preflightWatcher('jwtAuth');
+  const anyIssuer = (name: 'jwksUri' | 'toTenant') => [options, ...(options.issuers ?? [])].find((each) => each[name]);
   const sources = {
-    jwks_unavailable: options.jwksUri,
-    tenant_lookup_failed: options.toTenant,
+    jwks_unavailable: anyIssuer('jwksUri'),
+    tenant_lookup_failed: anyIssuer('toTenant'),
     key_store_unavailable: companies,
   };
   const outages = Object.entries(sources).flatMap(([code, source]) => (source === undefined ? [] : code));

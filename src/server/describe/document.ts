@@ -1,7 +1,7 @@
 import { definedOnly } from '../../core/options.js';
 import { printable } from '../../core/text.js';
 import { warn } from '../../core/warnings.js';
-import { responsesOf } from '../../openapi/write/answers.js';
+import { AnswerWriter } from '../../openapi/write/answers.js';
 import { Components } from '../../openapi/write/components.js';
 import type { OperationFacts } from '../../openapi/write/contract.js';
 import { toJson } from '../../openapi/write/references.js';
@@ -12,7 +12,7 @@ import { aboutOf } from '../about.js';
 import { mapOf, type Walk } from '../app-map/check.js';
 import { guardsOf } from '../app-map/guards.js';
 import type { MappedRoute } from '../app-map/map.js';
-import type { DescribeApiOptions, OpenApiDocument } from './index.js';
+import type { DescribeApiOptions, OpenApiDocument } from './options.js';
 import { type Template, Templates } from './paths.js';
 import { type DescribedGuard, securityOf } from './security.js';
 
@@ -39,6 +39,7 @@ export async function writeDocument(walk: Walk, options: DescribeApiOptions): Pr
     ),
   );
 
+  const answers = new AnswerWriter(writer, components);
   const paths: Record<string, Record<string, object>> = {};
   const ids = new Set<string>();
   for (const entry of entries) {
@@ -49,7 +50,7 @@ export async function writeDocument(walk: Walk, options: DescribeApiOptions): Pr
     if (operationId !== undefined) ids.add(operationId);
     paths[entry.path] = {
       ...paths[entry.path],
-      [entry.method]: await operationOf(entry, operationId, writer, components),
+      [entry.method]: await operationOf(entry, operationId, { writer, answers, components }),
     };
   }
   const info = { title: 'API', version: '0.0.0', ...definedOnly(options.info ?? {}) };
@@ -107,8 +108,7 @@ function sharedSchemas(entries: readonly Entry[]): Set<Schema> {
 async function operationOf(
   entry: Entry,
   operationId: string | undefined,
-  writer: SchemaWriter,
-  components: Components,
+  { writer, answers, components }: { writer: SchemaWriter; answers: AnswerWriter; components: Components },
 ) {
   const { method, path, guards, facts } = entry;
   const { summary, description, tags, deprecated, responseSchemas } = facts;
@@ -129,6 +129,6 @@ async function operationOf(
     security: securityOf(guards, components),
     parameters: parameters.length > 0 ? parameters : undefined,
     requestBody: await requestBodyOf(writer, checks, method, name),
-    responses: responsesOf(writer, components, contracts, responseSchemas, name),
+    responses: answers.responsesOf(contracts, responseSchemas, name),
   };
 }

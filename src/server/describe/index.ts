@@ -1,39 +1,8 @@
-import { checkOptions, is, type Rules } from '../../core/options.js';
+import { checkOptions } from '../../core/options.js';
 import type { Walk } from '../app-map/check.js';
-import { type MapOptions, MOUNTS_RULE } from '../app-map/map.js';
+import { DESCRIBE_RULES, type DescribeApiOptions, type OpenApiDocument } from './options.js';
 
-export interface DescribeApiOptions extends MapOptions {
-  /**
-   * The document's `info`, with any of the fields that OpenAPI gives it.
-   * @default { title: 'API', version: '0.0.0' }
-   */
-  info?:
-    | {
-        title?: string | undefined;
-        version?: string | undefined;
-        description?: string | undefined;
-        [field: string]: unknown;
-      }
-    | undefined;
-  /** @default none, which means the address that the document came from */
-  servers?: readonly { url: string; description?: string | undefined; variables?: object | undefined }[] | undefined;
-}
-
-/** An OpenAPI 3.1 document, as plain data. */
-export interface OpenApiDocument {
-  openapi: string;
-  info: { title: string; version: string; [field: string]: unknown };
-  servers?: { url: string; description?: string | undefined }[] | undefined;
-  /** Each operation, by its path and its method in lower case. */
-  paths: Record<string, Record<string, Record<string, unknown>>>;
-  components: Record<string, Record<string, unknown>>;
-}
-
-export const DESCRIBE_RULES: Rules<DescribeApiOptions> = {
-  info: is.object,
-  servers: is.listOf({ expects: 'an object with a url', test: (server) => typeof Object(server).url === 'string' }),
-  mounts: MOUNTS_RULE,
-};
+export type { DescribeApiOptions, OpenApiDocument };
 
 /** The code that writes a document is loaded only here, so an app that asks for none never loads it. */
 export async function describeApiOf(walk: Walk, options: DescribeApiOptions): Promise<OpenApiDocument> {
