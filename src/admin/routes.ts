@@ -72,7 +72,7 @@ export function adminGate<R>(binding: Binding<R>, options: AdminRoutesOptions): 
   const companies = store !== undefined && 'getCompany' in store ? (store as unknown as CompanyStore) : undefined;
   const page = buildPage(header);
   const status = monitor(registry);
-  const authenticate = store && apiKeyGate(binding, store, { header });
+  const authenticate = store && apiKeyGate(binding, store, { header }).gate;
   const authorize = permissionGate(binding, [ADMIN_PERMISSION]);
 
   function control(request: R, method: 'forceOpen' | 'forceClosed' | 'reset'): Verdict {

@@ -100,7 +100,9 @@ export class AuthError extends GatepackError<AuthErrorCode> {
 }
 
 /** 403: the caller is known, and may not do this. */
-export class ForbiddenError extends GatepackError<'permission_denied' | 'tenant_mismatch' | 'company_suspended'> {
+export class ForbiddenError extends GatepackError<
+  'permission_denied' | 'tenant_mismatch' | 'company_suspended' | 'origin_not_allowed'
+> {
   override name = 'ForbiddenError';
 
   constructor(code: ForbiddenError['code'], message: string, headers?: Record<string, string>) {

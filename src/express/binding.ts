@@ -9,7 +9,10 @@ import type { Binding, Gate, Verdict } from '../server/binding.js';
 import { type AnswerOption, answerThroughApp } from '../server/http/app-answer.js';
 import { endWithProblem } from '../server/http/error-answer.js';
 import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
+import { depthOf } from '../server/http/target.js';
 import { stateOf } from '../server/state.js';
+import { upgradeResponse } from '../server/upgrades/response.js';
+import { bareMount, isBare, pathOf } from './bare.js';
 import { mountDepth, mountHasParameters } from './layers.js';
 import { reshape } from './reshape.js';
 import { watchErrors } from './route-errors.js';
@@ -33,12 +36,12 @@ export type RejectHandler = (req: Request, res: Response, error: GatepackError) 
 export const binding: Binding<Request & { _body?: boolean | undefined; rawBody?: unknown }> = {
   req: (req) => req,
   res: (req) => req.res as Response,
-  path: (req) => req.baseUrl + req.path,
-  mountPath: (req) => req.baseUrl,
-  mountDepth,
-  mountHasParameters,
+  path: (req) => (isBare(req) ? pathOf(req.originalUrl ?? req.url) : req.baseUrl + req.path),
+  mountPath: (req) => (isBare(req) ? bareMount(req) : req.baseUrl),
+  mountDepth: (req) => (isBare(req) ? depthOf(bareMount(req)) : mountDepth(req)),
+  mountHasParameters: (req) => !isBare(req) && mountHasParameters(req),
   route: ({ route }) => route && `${route.path}`,
-  ip: (req) => req.ip,
+  ip: (req) => req.ip ?? req.socket?.remoteAddress,
   blindTrust: ({ app }) =>
     app?.get('trust proxy') === true ? { app, remedy: "Set 'trust proxy' to the number of your proxies." } : undefined,
   params: (req) => req.params,
@@ -81,9 +84,11 @@ export function toMiddleware(
     else refuse(req as Request, res as Response, verdict).catch(passError(next));
   }
 
-  return wrapping<Middleware>(gate, function gatepack(req, res, next) {
+  return wrapping<Middleware>(gate, function gatepack(req, given, next) {
+    // For an upgrade, socket.io passes a stand-in that cannot send an answer.
+    const res = given.getHeaderNames === undefined && req.headers.upgrade ? upgradeResponse(req) : given;
     reshape(req, res);
-    // Express sets this, and a mock request lacks it.
+    // Express sets this, and a mock or a bare request lacks it.
     (req as Request).res ??= res as Response;
     const verdict = refuseIfEnded(req, res) ?? gate(req as Request, next);
     if (!(verdict instanceof Promise)) return follow(verdict, req, res, next);

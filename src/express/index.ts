@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import type { ErrorRequestHandler, Request, RequestHandler } from 'express';
 import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
@@ -7,7 +8,9 @@ import { withAbout } from '../server/about.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
+import type { AuthControls } from '../server/auth/controls.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
+import { type ProtectedResourceOptions, protectedResourceGate } from '../server/auth/protected-resource.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { endWithProblem } from '../server/http/error-answer.js';
@@ -33,11 +36,13 @@ import { noteError } from './route-errors.js';
 import { toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
+export type { AuthInfo } from '../server/accessors.js';
 export type { CheckRoutesOptions, ListedRoute } from '../server/app-map/check.js';
 export type { Operation } from '../server/state.js';
 export { type ApiDocsOptions, apiDocs, type DescribeApiOptions, describeApi, type OpenApiDocument } from './docs.js';
 export { checkRoutes, listRoutes, type Route, type RouteOptions, route } from './route.js';
-export type { AdminRoutesOptions, Middleware, RejectHandler };
+export { type GuardUpgradesOptions, guardUpgrades } from './upgrades.js';
+export type { AdminRoutesOptions, Middleware, ProtectedResourceOptions, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Request, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Request, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Request, RejectHandler>;
@@ -54,11 +59,12 @@ export type LoadShedOptions = AnyLoadShedOptions<Request, RejectHandler>;
 export type RateLimitOptions = RateOptions<Request, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Request, RejectHandler>;
 
-const accessors = createAccessors(binding) as Accessors<Express.Request>;
+const accessors = createAccessors(binding) as Accessors<Express.Request | IncomingMessage>;
 export const {
   getTenant,
   setTenant,
   getClaims,
+  getAuthInfo,
   getSignal,
   getBody,
   getQuery,
@@ -73,16 +79,26 @@ export const {
  * Lets in callers with a good API key, and sets `req.tenant` and `req.apiKey`.
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
-export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return toMiddleware(apiKeyGate<Request>(binding, store, options), options.onReject);
+export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware & AuthControls {
+  const { gate, ...controls } = apiKeyGate<Request>(binding, store, options);
+  return Object.assign(toMiddleware(gate, options.onReject), controls);
 }
 
 /**
  * Lets in callers with a good bearer JWT, and sets `req.tenant`.
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
-export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return toMiddleware(jwtGate<Request>(binding, options), options.onReject);
+export function jwtAuth(options: JwtAuthOptions): Middleware & AuthControls {
+  const { gate, ...controls } = jwtGate<Request>(binding, options);
+  return Object.assign(toMiddleware(gate, options.onReject), controls);
+}
+
+/**
+ * Tells OAuth clients, such as those of MCP, where to get a token (RFC 9728). Mount it at the top of the app, above auth.
+ * @example app.use(protectedResource({ resource: 'https://api.example.com/mcp', authorizationServers: [issuer] }));
+ */
+export function protectedResource(options: ProtectedResourceOptions): Middleware {
+  return toMiddleware(protectedResourceGate<Request>(binding, options));
 }
 
 /**

@@ -47,7 +47,7 @@ export const route = routeMaker<Types, Middleware>({
 }) as Route;
 
 /** Runs middlewares as a route would. An error, `'route'` and `'router'` all go straight to Express. */
-function compose(middlewares: readonly RequestHandler[]): Middleware {
+export function compose(middlewares: readonly RequestHandler[]): Middleware {
   return function gatepackRoute(req, res, done) {
     let index = 0;
     const fail = (error: unknown) => done(error || asError(error));
@@ -78,5 +78,5 @@ export function listRoutes(app: object, options: MapOptions = {}): ListedRoute[]
  * @example test('every route is guarded', () => checkRoutes(app, { public: ['/health'] }));
  */
 export function checkRoutes(app: object, options: CheckRoutesOptions = {}): void {
-  checkRoutesOf(walkOf('checkRoutes', app), options);
+  checkRoutesOf(walkOf('checkRoutes', app), options, (listener) => listener === app);
 }

@@ -72,6 +72,13 @@ export const binding: Binding<Context> = {
   },
 };
 
+/** The accessors also take Node's own request, which is what a WebSocket library hands over. */
+export const accessorBinding: Binding<Context> = {
+  ...binding,
+  req: (request) => request.req ?? request,
+  setCaller: (request, tenant, apiKey) => request.state && binding.setCaller(request, tenant, apiKey),
+};
+
 /** Undoes what the middlewares above have done to a replay. The headers that they have set for this request stand. */
 function restore(ctx: Context, { status, headers = {}, body }: NonNullable<Reply['sent']>): void {
   if (status !== undefined) {

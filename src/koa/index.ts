@@ -1,3 +1,4 @@
+import type { IncomingMessage } from 'node:http';
 import type { Context } from 'koa';
 import { type AdminRoutesOptions, adminGate } from '../admin/routes.js';
 import type { KeyLookup } from '../auth/keys/store.js';
@@ -7,7 +8,9 @@ import { withAbout } from '../server/about.js';
 import { type Accessors, createAccessors } from '../server/accessors.js';
 import { type ApiKeyOptions, apiKeyGate } from '../server/auth/api-key-auth.js';
 import { permissionGate, type TenantMatch, tenantGate } from '../server/auth/authorize.js';
+import type { AuthControls } from '../server/auth/controls.js';
 import { type JwtAuthOptions as JwtOptions, jwtGate } from '../server/auth/jwt-auth.js';
+import { type ProtectedResourceOptions, protectedResourceGate } from '../server/auth/protected-resource.js';
 import type { BreakerSource, GuardOptions, RouteError } from '../server/circuit-breaker/guard.js';
 import { type ConcurrencyOptions, concurrencyGate } from '../server/concurrency-limit.js';
 import { beginError } from '../server/http/refusal.js';
@@ -26,7 +29,15 @@ import { observerOf, stateOf } from '../server/state.js';
 import { inputGate } from '../server/validate-input.js';
 import { openApiGate } from '../server/validate-openapi/gate.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
-import { binding, type Middleware, type RejectHandler, setProblem, toBodyMiddleware, toMiddleware } from './binding.js';
+import {
+  accessorBinding,
+  binding,
+  type Middleware,
+  type RejectHandler,
+  setProblem,
+  toBodyMiddleware,
+  toMiddleware,
+} from './binding.js';
 import { toFollowingMiddleware } from './follow.js';
 import { type Fallback, guardMiddleware } from './guard.js';
 import { servingInRouters } from './own-routes.js';
@@ -34,11 +45,13 @@ import { warningOfCaseTrap } from './router.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
+export type { AuthInfo } from '../server/accessors.js';
 export type { CheckRoutesOptions, ListedRoute } from '../server/app-map/check.js';
 export type { Operation } from '../server/state.js';
 export { type ApiDocsOptions, apiDocs, type DescribeApiOptions, describeApi, type OpenApiDocument } from './docs.js';
 export { checkRoutes, listRoutes, type Route, type RouteOptions, route } from './route.js';
-export type { AdminRoutesOptions, Middleware, RejectHandler };
+export { type GuardUpgradesOptions, guardUpgrades } from './upgrades.js';
+export type { AdminRoutesOptions, Middleware, ProtectedResourceOptions, RejectHandler };
 export type ApiKeyAuthOptions = ApiKeyOptions<Context, RejectHandler>;
 export type JwtAuthOptions = JwtOptions<Context, RejectHandler>;
 export type ValidateInputOptions = InputOptions<Context, RejectHandler>;
@@ -55,11 +68,12 @@ export type LoadShedOptions = AnyLoadShedOptions<Context, RejectHandler>;
 export type RateLimitOptions = RateOptions<Context, RejectHandler>;
 export type ConcurrencyLimitOptions = ConcurrencyOptions<Context, RejectHandler>;
 
-const accessors = createAccessors(binding) as Accessors<Pick<Context, 'req' | 'res'>>;
+const accessors = createAccessors(accessorBinding) as Accessors<Pick<Context, 'req' | 'res'> | IncomingMessage>;
 export const {
   getTenant,
   setTenant,
   getClaims,
+  getAuthInfo,
   getSignal,
   getBody,
   getQuery,
@@ -74,16 +88,26 @@ export const {
  * Lets in callers with a good API key, and sets `ctx.state.tenant` and `ctx.state.apiKey`.
  * @example app.use(apiKeyAuth(store, { skip: { paths: ['/health'] } }));
  */
-export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware {
-  return toMiddleware(warningOfCaseTrap(apiKeyGate(binding, store, options)), options.onReject);
+export function apiKeyAuth(store: KeyLookup, options: ApiKeyAuthOptions = {}): Middleware & AuthControls {
+  const { gate, ...controls } = apiKeyGate<Context>(binding, store, options);
+  return Object.assign(toMiddleware(warningOfCaseTrap(gate), options.onReject), controls);
 }
 
 /**
  * Lets in callers with a good bearer JWT, and sets `ctx.state.tenant`.
  * @example app.use(jwtAuth({ jwksUri, issuer, audience: 'orders' }));
  */
-export function jwtAuth(options: JwtAuthOptions): Middleware {
-  return toMiddleware(warningOfCaseTrap(jwtGate(binding, options)), options.onReject);
+export function jwtAuth(options: JwtAuthOptions): Middleware & AuthControls {
+  const { gate, ...controls } = jwtGate<Context>(binding, options);
+  return Object.assign(toMiddleware(warningOfCaseTrap(gate), options.onReject), controls);
+}
+
+/**
+ * Tells OAuth clients, such as those of MCP, where to get a token (RFC 9728). Mount it at the top of the app, above auth.
+ * @example app.use(protectedResource({ resource: 'https://api.example.com/mcp', authorizationServers: [issuer] }));
+ */
+export function protectedResource(options: ProtectedResourceOptions): Middleware {
+  return toMiddleware(protectedResourceGate<Context>(binding, options));
 }
 
 /**

@@ -38,7 +38,7 @@ export const route = routeMaker<Types, Middleware>({
   patternOf,
 }) as Route;
 
-function compose(middlewares: readonly AuthMiddleware[]): Middleware {
+export function compose(middlewares: readonly AuthMiddleware[]): Middleware {
   return function gatepackRoute(ctx, done) {
     let reached = -1;
     const run = (index: number): ReturnType<Next> => {
@@ -68,5 +68,6 @@ export function listRoutes(app: object, options: MapOptions = {}): ListedRoute[]
  * @example test('every route is guarded', () => checkRoutes(app, { public: ['/health'] }));
  */
 export function checkRoutes(app: object, options: CheckRoutesOptions = {}): void {
-  checkRoutesOf(walkOf('checkRoutes', app), options);
+  // `app.callback()` makes a new function each time, which can be known only by its name.
+  checkRoutesOf(walkOf('checkRoutes', app), options, (listener) => Reflect.get(listener, 'name') === 'handleRequest');
 }

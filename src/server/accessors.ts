@@ -3,6 +3,7 @@ import type { Claims } from '../auth/jwt/claims.js';
 import { createTenant, type TenantInit } from '../auth/tenant.js';
 import type { Tenant } from '../core/context.js';
 import { SetupError } from '../core/errors.js';
+import { definedOnly } from '../core/options.js';
 import type { Schema, StandardSchema } from '../validation/schema.js';
 import { unauthenticated } from './auth/credentials.js';
 import type { Binding } from './binding.js';
@@ -27,6 +28,18 @@ export interface ValidatedReader<R, Untyped> {
   <T = Untyped>(request: R, schema: Schema): T;
 }
 
+/** The caller, in the form that the MCP SDK wants in `req.auth`. It holds the credential itself, so keep it out of logs. */
+export interface AuthInfo {
+  token: string;
+  /** A token's `client_id` or `azp`, or else its subject. For a key it is the key's id. */
+  clientId: string;
+  scopes: string[];
+  /** In seconds since 1970. */
+  expiresAt?: number;
+  resource?: URL;
+  extra: { tenant: Tenant };
+}
+
 /** What handlers use to read the pack's results. */
 export interface Accessors<R> {
   /**
@@ -45,7 +58,12 @@ export interface Accessors<R> {
    */
   getClaims(request: R): Claims | undefined;
   /**
-   * Aborts when `circuitBreaker()` times the request out, or its client leaves.
+   * The caller as the MCP SDK wants it. It throws as `getTenant` does.
+   * @example await transport.handleRequest(Object.assign(req, { auth: getAuthInfo(req) }), res, req.body);
+   */
+  getAuthInfo(request: R): AuthInfo;
+  /**
+   * Aborts when `circuitBreaker()` times the request out, its client leaves, or `recheckMs` ends its connection.
    * @example await payments.post('/charges', { json, signal: getSignal(req) });
    */
   getSignal(request: R): AbortSignal;
@@ -103,13 +121,28 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       throw missingMiddleware(name, `validateInput({ ${option} })${schema === undefined ? '' : same}`);
     };
 
+  function getTenant(request: R): Tenant {
+    const { tenant, challenge } = state(request);
+    if (tenant !== undefined) return tenant;
+    throw challenge === undefined
+      ? missingMiddleware('getTenant', 'apiKeyAuth or jwtAuth, with no skip for this path,')
+      : unauthenticated(challenge);
+  }
+
   return {
-    getTenant(request) {
-      const { tenant, challenge } = state(request);
-      if (tenant !== undefined) return tenant;
-      throw challenge === undefined
-        ? missingMiddleware('getTenant', 'apiKeyAuth or jwtAuth, with no skip for this path,')
-        : unauthenticated(challenge);
+    getTenant,
+    getAuthInfo(request) {
+      const tenant = getTenant(request);
+      const { claims, apiKey, sentKey, sentToken, resource } = state(request);
+      const ids = [claims?.client_id, claims?.azp, tenant.apiKeyId, tenant.subject];
+      return definedOnly({
+        token: (claims ? sentToken : apiKey && sentKey) ?? '',
+        clientId: ids.find((id) => typeof id === 'string') ?? tenant.companyId,
+        scopes: [...tenant.permissions],
+        expiresAt: claims?.exp ?? (apiKey?.expiresAt && Math.floor(apiKey.expiresAt.getTime() / 1000)),
+        resource: resource && new URL(resource.url),
+        extra: { tenant },
+      });
     },
     setTenant(request, init) {
       const tenant = createTenant(init);

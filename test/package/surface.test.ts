@@ -55,6 +55,7 @@ const TAKERS = {
       'idempotency',
       'route',
       'apiDocs',
+      'protectedResource',
     ].map((name) => [name, () => Reflect.get(express, name)(probe)]),
   ),
   ...Object.fromEntries(

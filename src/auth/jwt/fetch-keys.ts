@@ -6,19 +6,42 @@ import { quote } from '../../core/text.js';
 const MAX_BYTES = 1024 * 1024;
 const MAX_TIMEOUT_MS = 300_000;
 
-/** Fetches a provider's keys. No message quotes the query, the headers or the body, which may hold secrets. */
-export async function fetchKeys(
-  url: URL,
-  headers: Readonly<Record<string, string>>,
-  timeoutMs: number,
-): Promise<JSONWebKeySet> {
+type Headers = Readonly<Record<string, string>>;
+
+export async function fetchKeys(url: URL, headers: Headers, timeoutMs: number): Promise<JSONWebKeySet> {
+  return toKeySet(await fetchJson(url, headers, timeoutMs));
+}
+
+/** Finds where an issuer publishes its keys: by OpenID Connect discovery, or else by RFC 8414. */
+export async function discoverKeys(issuer: string, headers: Headers, timeoutMs: number): Promise<JSONWebKeySet> {
+  const { origin, pathname, protocol } = new URL(issuer);
+  const path = pathname.replace(/\/$/, '');
+  const read = (address: string) => fetchJson(new URL(origin + address), headers, timeoutMs);
+  const metadata = await read(`${path}/.well-known/openid-configuration`).catch((error: Error) =>
+    // Another address would only take as long again.
+    error.name === 'TimeoutError' ? Promise.reject(error) : read(`/.well-known/oauth-authorization-server${path}`),
+  );
+  const { issuer: named, jwks_uri: address } = isObject(metadata) ? metadata : ({} as Record<string, unknown>);
+  if (named !== issuer)
+    throw new Error(
+      `The provider's metadata names the issuer ${quote(`${named}`, 300)}, and not ${quote(issuer, 300)}.`,
+    );
+  const url = URL.parse(`${address}`);
+  if (url === null || (url.protocol !== 'https:' && url.protocol !== protocol) || url.username || url.password)
+    throw new Error("The provider's metadata has no jwks_uri that is as secure as its issuer.");
+  // The headers may hold a secret, which is for the issuer alone.
+  return fetchKeys(url, url.origin === origin ? headers : {}, timeoutMs);
+}
+
+/** No message quotes the query, the headers or the body, which may hold secrets. */
+async function fetchJson(url: URL, headers: Headers, timeoutMs: number): Promise<unknown> {
   const response = await fetch(url, {
     headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'gatepack', ...headers },
     // Whoever can answer at another address could otherwise sign tokens, and would be sent our headers.
     redirect: 'manual',
     signal: AbortSignal.timeout(Math.ceil(Math.min(timeoutMs, MAX_TIMEOUT_MS))),
   });
-  if (response.status === 200) return toKeySet(await readJson(response));
+  if (response.status === 200) return readJson(response);
   await response.body?.cancel();
   const target = response.status >= 300 && response.status < 400 ? response.headers.get('location') : null;
   if (target === null) throw new Error(`The provider answered ${response.status}.`);

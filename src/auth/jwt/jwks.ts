@@ -2,7 +2,7 @@ import type { JWSHeaderParameters } from 'jose';
 import type { Clock } from '../../core/clock.js';
 import { AuthUnavailableError } from '../../core/errors.js';
 import type { ErrorListener } from '../../core/report.js';
-import { fetchKeys } from './fetch-keys.js';
+import { discoverKeys, fetchKeys } from './fetch-keys.js';
 import { type Jose, loadJose } from './jose.js';
 import type { Candidates, KeySource, VerifyingKey } from './keys.js';
 
@@ -13,6 +13,8 @@ export interface JwksSettings {
   readonly timeoutMs: number;
   readonly headers: Readonly<Record<string, string>>;
   readonly clock: Clock;
+  /** The issuer whose metadata says where the keys are. With none, they are at the URL itself. */
+  readonly discover: string | undefined;
 }
 
 interface KeySet {
@@ -95,11 +97,11 @@ export class Jwks implements KeySource {
   }
 
   async #fetch(onError: ErrorListener): Promise<void> {
-    const { clock, headers, timeoutMs } = this.#settings;
+    const { clock, headers, timeoutMs, discover } = this.#settings;
     try {
       const [{ createLocalJWKSet }, published] = await Promise.all([
         loadJose(),
-        fetchKeys(this.#url, headers, timeoutMs),
+        discover === undefined ? fetchKeys(this.#url, headers, timeoutMs) : discoverKeys(discover, headers, timeoutMs),
       ]);
       const text = JSON.stringify(published);
       // An unchanged set stays the same version, so the tokens that it verified stay cached.

@@ -32,6 +32,11 @@ export interface IssuerOptions {
   key?: PublicKey | readonly PublicKey[] | undefined;
   /** Where the identity provider publishes its keys. */
   jwksUri?: string | URL | undefined;
+  /**
+   * Finds the keys from `issuer`, by OpenID Connect discovery or RFC 8414. All that is said of `jwksUri` holds for it too.
+   * @default false
+   */
+  discovery?: boolean | undefined;
   /** The `iss` that a token must have. With `jwksUri` it is required; `false` turns the check off. */
   issuer?: string | readonly string[] | false | undefined;
   /** The `aud` that a token must have. With `jwksUri` it is required; `false` turns the check off. */
@@ -133,6 +138,7 @@ const ISSUER_RULES: Rules<IssuerOptions> = {
   jwksUri: secret(
     rule('one http or https URL with no user name or password (for several providers, use issuers)', isKeysUrl),
   ),
+  discovery: is.boolean,
   issuer: expected,
   audience: expected,
   algorithms: rule('an array of one or more algorithm names', (value) => Array.isArray(value) && value.length > 0),
@@ -190,8 +196,14 @@ export function resolveJwtOptions(options: JwtOptions): JwtSettings {
 }
 
 function resolveIssuer(options: IssuerOptions, timeoutMs: number, clock: Clock): Issuer {
-  if ([options.secret, options.key, options.jwksUri].filter((each) => each !== undefined).length !== 1) {
-    throw optionError('jwtAuth', 'give exactly one of secret, key and jwksUri. Is an environment variable unset?');
+  if (
+    [options.secret, options.key, options.jwksUri, options.discovery || undefined].filter((each) => each !== undefined)
+      .length !== 1
+  ) {
+    throw optionError(
+      'jwtAuth',
+      'give exactly one of secret, key and jwksUri, or else discovery. Is an environment variable unset?',
+    );
   }
   const source = fixedKeys(options) ?? publishedKeys(options, timeoutMs, clock);
   const possible = source instanceof FixedKeys ? source.possibleAlgorithms : PUBLIC_KEY_ALGORITHMS;
@@ -220,7 +232,10 @@ function fixedKeys({ secret, key }: IssuerOptions): FixedKeys | undefined {
 function publishedKeys(options: IssuerOptions, timeoutMs: number, clock: Clock): Jwks {
   for (const name of ['issuer', 'audience'] as const) {
     if (options[name] !== undefined) continue;
-    throw optionError('jwtAuth', `${name} is required with jwksUri, since a provider signs tokens for other apps too.`);
+    throw optionError(
+      'jwtAuth',
+      `${name} is required with ${options.discovery ? 'discovery' : 'jwksUri'}, since a provider signs tokens for other apps too.`,
+    );
   }
   const {
     jwksMaxAgeMs: maxAgeMs = 600_000,
@@ -230,5 +245,19 @@ function publishedKeys(options: IssuerOptions, timeoutMs: number, clock: Clock):
   const headers = Object.fromEntries(
     Object.entries(options.jwksHeaders ?? {}).map(([name, value]) => [name.toLowerCase(), value]),
   );
-  return new Jwks(new URL(`${options.jwksUri}`), { maxAgeMs, graceMs, cooldownMs, timeoutMs, headers, clock });
+  const discover = options.discovery ? `${options.issuer}` : undefined;
+  if (discover !== undefined && (!isKeysUrl(options.issuer) || /[?#]/.test(discover)))
+    throw optionError(
+      'jwtAuth',
+      'with discovery, issuer must be one http or https URL with no query. For several, use issuers.',
+    );
+  return new Jwks(new URL(`${discover ?? options.jwksUri}`), {
+    maxAgeMs,
+    graceMs,
+    cooldownMs,
+    timeoutMs,
+    headers,
+    clock,
+    discover,
+  });
 }

@@ -10,7 +10,7 @@ export interface Contract {
   /** The headers that it adds to answers, each with its meaning. With `on`, only to answers with those statuses. */
   readonly headers?: readonly Header[];
   /** The security schemes that it accepts, by name. Any one of them will do. */
-  readonly schemes?: Readonly<Record<string, object>>;
+  readonly schemes?: Readonly<Record<string, object>> | undefined;
   /** Whether the auth that follows must pass itself, even if the request has a tenant already. */
   readonly restartsAuth?: boolean;
   /** Sets of permissions. The caller must hold all of any one set. */

@@ -1,10 +1,13 @@
+import type { EventEmitter } from 'node:events';
 import { SetupError } from '../../core/errors.js';
 import { checkOptions, is } from '../../core/options.js';
 import { printable } from '../../core/text.js';
 import { warn } from '../../core/warnings.js';
 import type { Described, Role } from '../about.js';
 import { aboveAuth } from '../misuse.js';
+import { SERVER_RULE } from '../upgrades/guard.js';
 import { type Guard, guardsOf, namesOf } from './guards.js';
+import { listenerFaults } from './listeners.js';
 import { AppMap, type MapOptions, type MappedRoute, MOUNTS_RULE } from './map.js';
 
 export interface ListedRoute {
@@ -26,6 +29,10 @@ export interface CheckRoutesOptions extends MapOptions {
   public?: readonly string[] | undefined;
   /** Your own auth middlewares. Each must refuse a request that has no credentials. */
   auth?: readonly object[] | undefined;
+  /** The app's server, whose `upgrade` and `request` listeners are then checked too. */
+  server?: EventEmitter | undefined;
+  /** The server's listeners that you guard in a way that cannot be seen, such as with `io.engine.use` or `verify`. */
+  guardedElsewhere?: readonly ('request' | 'upgrade')[] | undefined;
 }
 
 /** Tells a map all that an app holds. */
@@ -47,10 +54,12 @@ export function listRoutesOf(walk: Walk, options: MapOptions): ListedRoute[] {
   });
 }
 
-export function checkRoutesOf(walk: Walk, options: CheckRoutesOptions): void {
+export function checkRoutesOf(walk: Walk, options: CheckRoutesOptions, isApp: (listener: object) => boolean): void {
   checkOptions('checkRoutes', options, {
     public: is.listOf(is.text),
     auth: is.listOf(is.function),
+    server: { ...SERVER_RULE, secret: true },
+    guardedElsewhere: is.listOf(is.oneOf('request', 'upgrade')),
     mounts: MOUNTS_RULE,
   });
   const { public: open = [], auth = [] } = options;
@@ -81,6 +90,7 @@ export function checkRoutesOf(walk: Walk, options: CheckRoutesOptions): void {
     ].map((fault) => `${label}: ${fault}`);
   });
   faults.push(...unseen);
+  if (options.server) faults.push(...listenerFaults(options.server, isApp, auth, options.guardedElsewhere ?? []));
   if (routes.length === 0 && faults.length === 0)
     faults.push('No route was found. Call checkRoutes after the routes have been added.');
   if (faults.length === 0) return;

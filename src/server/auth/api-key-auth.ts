@@ -4,20 +4,22 @@ import { suspended } from '../../auth/keys/company.js';
 import { DEFAULT_PREFIX, PREFIX_RULE, withSeparator } from '../../auth/keys/format.js';
 import { KEY_LOOKUP_RULE, type KeyLookup } from '../../auth/keys/store.js';
 import { type KeyVerdict, verifyKey } from '../../auth/keys/verify.js';
-import { isThenable } from '../../core/async.js';
+import { isThenable, type MaybePromise } from '../../core/async.js';
 import { type Clock, wallClock } from '../../core/clock.js';
-import { AuthError, AuthUnavailableError, CallbackError } from '../../core/errors.js';
+import { AuthError, AuthUnavailableError, CallbackError, type GatepackError } from '../../core/errors.js';
 import { checkOptions, checkValue, is } from '../../core/options.js';
 import { report } from '../../core/report.js';
 import type { Binding, Gate, Verdict } from '../binding.js';
 import { compileSkip } from '../skip.js';
 import { type RequestState, stateOf } from '../state.js';
+import { type AuthControls, credentialsOf } from './controls.js';
 import {
   AUTH_RULES,
   type AuthOptions,
   afterScheme,
   allChallenges,
   asAuthGate,
+  asCredential,
   bearerToken,
   type Credential,
   preflightWatcher,
@@ -35,6 +37,11 @@ export interface ApiKeyOptions<R, Handler> extends AuthOptions<R, Handler> {
    */
   bearer?: boolean | undefined;
   /**
+   * Finds the key, in place of `header` and `bearer`.
+   * @example getKey: (req) => /^Token (.+)/.exec(req.get('Authorization') ?? '')?.[1]
+   */
+  getKey?: ((request: R) => string | undefined) | undefined;
+  /**
    * Keys with this prefix have their checksum tested before any look-up.
    * @default 'gp_'
    */
@@ -51,6 +58,7 @@ export interface ApiKeyOptions<R, Handler> extends AuthOptions<R, Handler> {
 const RULES = {
   header: is.headerName,
   bearer: is.boolean,
+  getKey: is.function,
   prefix: PREFIX_RULE,
   timeoutMs: is.timeout,
   clock: is.clock,
@@ -66,7 +74,17 @@ const MESSAGES = {
   api_key_expired: 'The API key has expired.',
 };
 
-export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: ApiKeyOptions<R, unknown>): Gate<R> {
+type Lookup = KeyVerdict | keyof typeof MESSAGES;
+
+function isCaller(verdict: Lookup): verdict is Extract<Lookup, { tenant: unknown }> {
+  return typeof verdict === 'object' && 'tenant' in verdict;
+}
+
+export function apiKeyGate<R>(
+  binding: Binding<R>,
+  store: KeyLookup,
+  options: ApiKeyOptions<R, unknown>,
+): AuthControls & { gate: Gate<R> } {
   checkValue('apiKeyAuth', 'store', store, { ...KEY_LOOKUP_RULE, secret: typeof store === 'string' });
   checkOptions('apiKeyAuth', options, { ...RULES, ...AUTH_RULES });
   const {
@@ -75,46 +93,78 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
     optional = false,
     timeoutMs = 3000,
     clock = wallClock,
+    getKey,
     onError,
   } = options;
   const settings = { prefix: withSeparator(options.prefix ?? DEFAULT_PREFIX), timeoutMs, clock };
   const skips = compileSkip('apiKeyAuth', binding, options.skip);
   const readKey = keyReader(header.toLowerCase(), bearer, optional);
   const challenge = bearer ? `${keyChallenge(header)}, ${BEARER_CHALLENGE}` : keyChallenge(header);
-  const missing = `No API key was sent. Put it in the ${header} header${bearer ? ', or send it as a bearer token' : ''}.`;
+  const missing = getKey
+    ? 'No API key was sent.'
+    : `No API key was sent. Put it in the ${header} header${bearer ? ', or send it as a bearer token' : ''}.`;
 
-  function conclude(request: R, state: RequestState, verdict: KeyVerdict | keyof typeof MESSAGES): Verdict {
-    if (verdict === 'company_suspended') return publishAuthResult('api_key', state, suspended());
-    if (typeof verdict === 'string')
-      return publishAuthResult('api_key', state, new AuthError(verdict, MESSAGES[verdict], challenge));
-    if (verdict instanceof AuthUnavailableError) {
-      report(verdict, onError ?? binding.errorListener(request));
-      return publishAuthResult('api_key', state, verdict);
+  function refusalOf(verdict: Exclude<Lookup, { tenant: unknown }>): GatepackError {
+    if (verdict === 'company_suspended') return suspended();
+    return typeof verdict === 'string' ? new AuthError(verdict, MESSAGES[verdict], challenge) : verdict;
+  }
+
+  const lookUp = (key: string): MaybePromise<Lookup> =>
+    key === '' ? 'api_key_empty' : verifyKey(store, key, settings);
+  const { controls, follow } = credentialsOf(
+    binding,
+    {
+      name: 'apiKeyAuth',
+      method: 'api_key',
+      async check(key, onFault) {
+        const verdict = await lookUp(key);
+        if (verdict instanceof AuthUnavailableError) onFault(verdict);
+        return isCaller(verdict) ? verdict.tenant : refusalOf(verdict);
+      },
+      missing: () => new AuthError('api_key_missing', 'No API key was sent.', challenge),
+      used: ({ apiKeyId = '' }) => markUsed(store, apiKeyId),
+    },
+    options,
+  );
+
+  function conclude(request: R, state: RequestState, key: string, verdict: Lookup): Verdict {
+    if (!isCaller(verdict)) {
+      if (verdict instanceof AuthUnavailableError) report(verdict, onError ?? binding.errorListener(request));
+      return publishAuthResult('api_key', state, refusalOf(verdict));
     }
     state.tenant = verdict.tenant;
     state.apiKey = verdict.apiKey;
+    state.sentKey = key;
     binding.setCaller(request, verdict.tenant, verdict.apiKey);
     markUsed(store, verdict.apiKey.id);
+    follow?.(request, key);
     return publishAuthResult('api_key', state);
   }
 
   const notePreflight = preflightWatcher('apiKeyAuth');
   const contract = () => ({
-    schemes: {
-      ...(!(bearer && /^authorization$/i.test(header)) && { apiKey: { type: 'apiKey', in: 'header', name: header } }),
-      ...(bearer && { bearerKey: { type: 'http', scheme: 'bearer', description: 'An API key.' } }),
-    },
+    // Only the app knows where its own function looks.
+    schemes:
+      getKey && options.header === undefined
+        ? undefined
+        : {
+            ...(!(bearer && /^authorization$/i.test(header)) && {
+              apiKey: { type: 'apiKey', in: 'header', name: header },
+            }),
+            ...(bearer && { bearerKey: { type: 'http', scheme: 'bearer', description: 'An API key.' } }),
+          },
     refusals: {
       401: ['api_key_missing', ...Object.keys(MESSAGES)],
       403: ['company_suspended'],
       503: ['key_store_unavailable'],
     },
   });
-  return asAuthGate('apiKeyAuth', options, contract, (request) => {
+  const gate = asAuthGate('apiKeyAuth', options, contract, (request) => {
     const req = binding.req(request);
     const state = stateOf(req);
+    if (follow && state.apiKey && state.sentKey && !skips?.(request)) follow(request, state.sentKey);
     if (state.tenant !== undefined || skips?.(request)) return undefined;
-    const key = readKey(req);
+    const key = getKey ? asCredential('apiKeyAuth: getKey', getKey(request)) : readKey(req);
     if (key === undefined) {
       state.challenge = allChallenges(state, challenge);
       if (!optional) notePreflight(req);
@@ -122,11 +172,12 @@ export function apiKeyGate<R>(binding: Binding<R>, store: KeyLookup, options: Ap
         ? undefined
         : publishAuthResult('api_key', state, new AuthError('api_key_missing', missing, state.challenge));
     }
-    const verdict =
-      key === REPEATED ? 'api_key_multiple' : key === '' ? 'api_key_empty' : verifyKey(store, key, settings);
-    if (verdict instanceof Promise) return verdict.then((found) => conclude(request, state, found));
-    return conclude(request, state, verdict);
+    if (key === REPEATED) return conclude(request, state, '', 'api_key_multiple');
+    const verdict = lookUp(key);
+    if (verdict instanceof Promise) return verdict.then((found) => conclude(request, state, key, found));
+    return conclude(request, state, key, verdict);
   });
+  return { gate, ...controls };
 }
 
 function keyReader(name: string, bearer: boolean, optional: boolean): (req: IncomingMessage) => Credential {

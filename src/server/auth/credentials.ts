@@ -1,7 +1,8 @@
 import type { IncomingMessage } from 'node:http';
+import { isThenable } from '../../core/async.js';
 import { AuthError, type GatepackError } from '../../core/errors.js';
 import { events } from '../../core/events.js';
-import { is, type Rules } from '../../core/options.js';
+import { is, optionError, type Rules } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import { warnOnce } from '../../core/warnings.js';
 import type { Contract } from '../../openapi/write/contract.js';
@@ -25,12 +26,18 @@ export interface AuthOptions<R, Handler> extends Rejecting<Handler> {
    * @default Koa's `error` event if the app listens to it, or else one line on standard error
    */
   onError?: ErrorListener | undefined;
+  /**
+   * Checks the credentials of open sockets and streams again this often, and ends those that are no longer good.
+   * @default never
+   */
+  recheckMs?: number | undefined;
 }
 
 export const AUTH_RULES: Rules<AuthOptions<unknown, unknown>> = {
   optional: is.boolean,
   skip: SKIP_RULE,
   onError: is.function,
+  recheckMs: is.integer(1, 2 ** 31 - 1),
   onReject: is.function,
 };
 
@@ -47,6 +54,13 @@ export function singleHeader(req: IncomingMessage, name: string): Credential {
 
 /** What a request holds in one place: a credential, more than one, or none. */
 export type Credential = string | typeof REPEATED | undefined;
+
+/** What the app's own `getKey` or `getToken` has found. A query may give a list, and a forged signed cookie `false`. */
+export function asCredential(owner: string, found: unknown): Credential {
+  if (isThenable(found)) throw optionError(owner, 'must give a string, and not a promise.');
+  if (Array.isArray(found)) return REPEATED;
+  return typeof found === 'string' ? found : undefined;
+}
 
 /** The token of `Authorization: Bearer`. Another scheme counts as no token. */
 export function bearerToken(req: IncomingMessage): Credential {

@@ -89,6 +89,8 @@ export class GuardedCall implements Subscriber {
   #outcomeOf(ending: Ending, ticket: Ticket): Outcome {
     if (ending.by === 'pack' || ending.by === 'replay') return 'ignore';
     if (ending.by === 'handler') {
+      // A socket that has opened says nothing of what its handler will call.
+      if (ending.status === 101) return 'ignore';
       const hasRecovered = !this.seesErrors && ending.status < 400;
       return this.#outcomeOfAnswer(ending.status, hasRecovered ? undefined : ending.thrown);
     }

@@ -40,6 +40,9 @@ export function beginError(
   if (events.hasSubscribers)
     events.publish({ type: 'refusal', code: error.code, status: error.status, tenant: stateOf(req).tenant });
   setErrorHead(req, res, error);
+  const challenge = error.headers['WWW-Authenticate'];
+  const resource = challenge && stateOf(req).resource;
+  if (resource) res.setHeader('WWW-Authenticate', resource.challenge(challenge));
   discardBody(req, res, mustClose);
   return true;
 }

@@ -96,6 +96,8 @@ export class BodyReader<R> {
   #absent(): BodyKind {
     // Express 4's parsers leave `{}` there. After our own reading, the ones that follow must be told to stand back.
     if (this.#body !== undefined || this.#req.readableEnded) this.#body = undefined;
+    // Apollo Server takes the lack of this field to mean that no parser is mounted.
+    else if (!('body' in this.#req)) Object.assign(this.#req, { body: undefined });
     this.#keep(NO_BYTES);
     return 'absent';
   }

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { ClientGoneError, type GatepackError, wrappedRefusal } from '../../core/errors.js';
 import { endWithProblem, setErrorHead } from '../http/error-answer.js';
 import type { LateWrites } from '../http/late-writes.js';
-import { hasReader, isClosed, isFinished, lacksBody } from '../http/lifecycle.js';
+import { cutOff, hasReader, isClosed, isFinished, lacksBody } from '../http/lifecycle.js';
 import { Answers, type AnswersListener } from './answers.js';
 import type { Answer, Draft, Ending, Result, Subscriber, Thrown } from './phases.js';
 import { onFinished, onHead } from './watch.js';
@@ -33,6 +33,7 @@ export class Observer implements AnswersListener {
   #writes: Promise<unknown>[] | undefined;
   #controller: AbortController | undefined;
   #abortReason: Error | undefined;
+  #isSwitched = false;
 
   constructor(req: IncomingMessage, res: ServerResponse) {
     this.req = req;
@@ -162,6 +163,28 @@ export class Observer implements AnswersListener {
     return { to: this.#answers?.divert(), ended: () => this.handlerEnded(undefined) };
   }
 
+  /** A library has answered an upgrade on the socket itself. The request is closed only when the socket is. */
+  answeredOnSocket(status: number): void {
+    this.#isSwitched = status === 101;
+    this.decide(status);
+    this.handlerEnded({ status, headers: {}, body: undefined });
+  }
+
+  /** Whether the request has become a socket or a stream that is still open. */
+  get isLongLived(): boolean {
+    const { req, res } = this;
+    if (this.#isSwitched) return !isClosed(req, res);
+    return !res.writableEnded && (res.headersSent || /^text\/event-stream/i.test(`${res.getHeader('content-type')}`));
+  }
+
+  /** Ends a socket or a stream. The signal aborts first, so the app can send a last message. */
+  cutShort(why: GatepackError): void {
+    this.#cause ??= { by: 'pack', why };
+    this.decide(this.res.statusCode);
+    this.abort(why);
+    setImmediate(() => (this.#isSwitched ? this.req.socket.destroy() : cutOff(this.res)));
+  }
+
   /** The route has thrown. The app's error handlers may yet turn that into an answer. */
   threw(error: unknown): void {
     this.#thrown = { error };
@@ -244,6 +267,8 @@ export class Observer implements AnswersListener {
   #startWatching(): void {
     const { req, res } = this;
     this.#watch = 'watching';
+    // express-ws runs the app on a request whose socket is open already, with a response that is never sent.
+    if (req.method === 'GET' && 'wsHandled' in req) setImmediate(() => this.answeredOnSocket(101));
     if (res.headersSent) this.decide(res.statusCode);
     else onHead(res, (status) => this.decide(status));
     if (isFinished(req, res)) this.#close();

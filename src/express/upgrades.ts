@@ -1,0 +1,56 @@
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import { parse } from 'node:querystring';
+import type { Application, Request, RequestHandler } from 'express';
+import { queryText } from '../codec/form.js';
+import { is, required, rule, secret } from '../core/options.js';
+import { endWithProblem } from '../server/http/error-answer.js';
+import { beginError } from '../server/http/refusal.js';
+import { errorTranslator } from '../server/problem-handler.js';
+import { guardServer, originGate, type UpgradeOptions } from '../server/upgrades/guard.js';
+import { binding, toMiddleware } from './binding.js';
+import { compose } from './route.js';
+import { noteError } from './route-errors.js';
+
+export type GuardUpgradesOptions = UpgradeOptions<Application, RequestHandler>;
+
+const APP_RULE = secret(
+  required(rule('an Express app', (app) => is.function.test(app) && 'request' in (app as object))),
+);
+
+/**
+ * Runs middlewares on each upgrade request, such as a WebSocket's, before any `upgrade` listener of the server sees it.
+ * @example guardUpgrades(server, { app, use: [apiKeyAuth(store)] });
+ */
+export function guardUpgrades(server: Pick<Server, keyof NodeJS.EventEmitter>, options: GuardUpgradesOptions): void {
+  guardServer(server, options, APP_RULE, () => {
+    const { app, use, origins } = options;
+    const run = compose([toMiddleware(originGate<Request>(binding, origins, hostOf)), ...use]);
+    const translate = errorTranslator<Request>(binding, {});
+    return (bare, res, pass) => {
+      const req = adopt(app, bare, res);
+      run(req, res, (thrown) => {
+        if (!thrown) return pass();
+        noteError(req, thrown, () => {
+          const error = translate(req, thrown);
+          if (beginError(req, res, error)) endWithProblem(res, error);
+        });
+      });
+    };
+  });
+}
+
+/** Does for a request what Express does before its first middleware. */
+function adopt(app: Application, req: IncomingMessage, res: ServerResponse): Request {
+  Object.setPrototypeOf(req, Reflect.get(app, 'request'));
+  Object.setPrototypeOf(res, Reflect.get(app, 'response'));
+  Object.assign(res, { locals: Object.create(null) });
+  // Express 5 has a getter for the query.
+  if (!('query' in req)) Object.assign(req, { query: (app.get('query parser fn') ?? parse)(queryText(req.url ?? '')) });
+  return Object.assign(req, { originalUrl: req.url, baseUrl: '', params: {} }) as Request;
+}
+
+/** As `req.host` of Express 5. That of Express 4 lacks the port. */
+function hostOf({ app, headers, socket }: Request): string {
+  const isTrusted = headers['x-forwarded-host'] && app.get('trust proxy fn')(socket.remoteAddress, 0);
+  return `${isTrusted ? headers['x-forwarded-host'] : headers.host}`.split(',')[0]?.trim() ?? '';
+}

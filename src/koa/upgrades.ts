@@ -1,0 +1,44 @@
+import type { Server } from 'node:http';
+import type Koa from 'koa';
+import type { Context } from 'koa';
+import { is, required, secret } from '../core/options.js';
+import { beginError } from '../server/http/refusal.js';
+import { errorTranslator } from '../server/problem-handler.js';
+import { guardServer, originGate, type UpgradeOptions } from '../server/upgrades/guard.js';
+import { binding, setProblem, toMiddleware } from './binding.js';
+import { compose } from './route.js';
+import type { AuthMiddleware } from './security.js';
+
+export type GuardUpgradesOptions = UpgradeOptions<Pick<Koa, 'createContext'>, AuthMiddleware>;
+
+const APP_RULE = secret(required(is.withMethods('a Koa app', 'createContext', 'handleRequest')));
+
+/**
+ * Runs middlewares on each upgrade request, such as a WebSocket's, before any `upgrade` listener of the server sees it.
+ * @example guardUpgrades(server, { app, use: [apiKeyAuth(store)] });
+ */
+export function guardUpgrades(server: Pick<Server, keyof NodeJS.EventEmitter>, options: GuardUpgradesOptions): void {
+  guardServer(server, options, APP_RULE, () => {
+    const { app, use, origins } = options;
+    const run = compose([toMiddleware(originGate<Context>(binding, origins, ({ host }) => host)), ...use]);
+    const translate = errorTranslator<Context>(binding, {});
+    return async (req, res, pass) => {
+      const ctx = app.createContext(req, res) as Context;
+      let hasPassed = false;
+      res.statusCode = 404;
+      try {
+        await run(ctx, async () => {
+          hasPassed = true;
+        });
+        if (hasPassed) return pass();
+      } catch (thrown) {
+        const error = translate(ctx, thrown);
+        if (!beginError(req, res, error)) return;
+        setProblem(ctx, error);
+      }
+      // Koa exports no other way to send a context's body. It starts by setting the status to 404.
+      const { statusCode } = res;
+      Reflect.get(app, 'handleRequest').call(app, ctx, async () => Object.assign(res, { statusCode }));
+    };
+  });
+}
