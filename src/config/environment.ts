@@ -21,18 +21,18 @@ export function applyEnvironment(file: Tree, env: NodeJS.ProcessEnv): Tree {
     const words = variable.slice(PREFIX.length).toLowerCase().split('_').filter(Boolean);
     const path = pathOf(LAYOUT, tree, words);
     if (path === undefined) refuseIfOurs(variable, words, tree);
-    else
-      tree = mergeTrees(
-        tree,
-        readTree(
-          LAYOUT,
-          path.reduceRight<unknown>((inner, key) => ({ [key]: inner }), value),
-          [],
-          variable,
-        ),
-      ) as Tree;
+    else tree = mergeTrees(tree, readTree(LAYOUT, nest(LAYOUT, tree, path, value), [], variable)) as Tree;
   }
   return tree;
+}
+
+/** Puts a value at a path. One number for all plans becomes the default when a plan gets its own. */
+function nest(field: Field, held: unknown, [key, ...rest]: readonly string[], value: string): unknown {
+  if (key === undefined || field.kind === 'leaf') return value;
+  const child = (field.kind === 'group' ? field.fields[key] : field.of) as Field;
+  const inner = { [key]: nest(child, isObject(held) ? held[key] : undefined, rest, value) };
+  if (field.kind !== 'named' || typeof held !== 'number') return inner;
+  return { default: held === Infinity ? 'unlimited' : held, ...inner };
 }
 
 /**
