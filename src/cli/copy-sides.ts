@@ -40,7 +40,7 @@ function conflictClauses({ identity, columns }: CopiedTable): { keep: string; re
 
 export async function sqliteSide(table: CopiedTable, path: string, options: PostgresOptions): Promise<Side> {
   const tables = { companies: sqlite.COMPANY_TABLES, keys: sqlite.KEY_TABLES, usage: SQLITE_USAGE }[table.kind];
-  const database = await SqliteConnection.open('copy', path, tables, options);
+  const database = await SqliteConnection.open('copy', path, tables, { ...options, keepJournalMode: !options.migrate });
   const { columns, order, identity } = table;
   const name = database.nameOf(table.kind);
   const marks = (list: readonly string[]) => list.map(() => '?').join();

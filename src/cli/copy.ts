@@ -6,6 +6,7 @@ import { postgresSide, type Side, sqliteSide } from './copy-sides.js';
 import { COPIED_TABLES, type CopiedTable, type Row } from './copy-tables.js';
 import { createPool, readPlace } from './database.js';
 import { asJson, columns } from './output.js';
+import { isSamePlace } from './same-place.js';
 
 const PAGE_ROWS = 2000;
 const PROGRESS_MS = 2000;
@@ -19,7 +20,7 @@ export const copyCommand: Command = {
     const [from, to] = [await openPlace(flags.from, flags, false), await openPlace(flags.to, flags, true)];
     const counts: Record<string, { source: number; target: number }> = {};
     try {
-      if (from.place === to.place) throw new UsageError('--from and --to are the same database.');
+      if (await isSamePlace(from, to, flags.schema)) throw new UsageError('--from and --to are the same database.');
       const sources = [];
       for (const table of COPIED_TABLES) sources.push(await from.open(table).catch(unlessAbsent));
       if (sources.every((source) => source === undefined))
@@ -62,6 +63,7 @@ async function openPlace(given: string, flags: Flags, migrate: boolean) {
   const opened: Side[] = [];
   return {
     place,
+    pool,
     async open(table: CopiedTable): Promise<Side> {
       opened.push(await (pool ? postgresSide(table, pool, options) : sqliteSide(table, place, options)));
       return opened.at(-1) as Side;

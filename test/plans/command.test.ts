@@ -1,7 +1,9 @@
+import { existsSync, readFileSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { issueKey } from 'gatepack';
 import { PostgresKeyStore, PostgresUsageStore } from 'gatepack/postgres';
 import { SqliteKeyStore, SqliteUsageStore } from 'gatepack/sqlite';
+import Database from 'libsql';
 import { describe, expect, test } from 'vitest';
 import { main } from '../../src/cli/main.js';
 import { closing, databaseUrl, newPool, newSchema, tempFolder, withPostgres } from '../support/needs.js';
@@ -134,3 +136,63 @@ function copies(makeFrom, makeTo) {
 describe('copy from SQLite to SQLite', () => copies(sqlite, sqlite));
 withPostgres('copy from SQLite to PostgreSQL', () => copies(sqlite, postgres));
 withPostgres('copy from PostgreSQL to SQLite', () => copies(postgres, sqlite));
+
+test('copy leaves its source as it was, even a backup that is not in WAL mode', async () => {
+  const [from, to] = [sqlite(), sqlite()];
+  closing(new Database(from.place)).exec(readFileSync('test/fixtures/sqlite-v1.sql', 'utf8'));
+  const before = readFileSync(from.place);
+  expect((await run('copy', '--from', from.place, '--to', to.place)).code).toBe(0);
+  expect(readFileSync(from.place).equals(before)).toBe(true);
+});
+
+test('copy creates nothing if its source is missing', async () => {
+  const [from, to] = [sqlite().place, sqlite().place];
+  const { code, err } = await run('copy', '--from', from, '--to', to);
+  expect([code, err, existsSync(from), existsSync(to)]).toEqual([
+    1,
+    expect.stringContaining('no database'),
+    false,
+    false,
+  ]);
+});
+
+const SAME = { code: 2, err: 'gatepack: --from and --to are the same database.' };
+
+test('copy knows one file by two names', async () => {
+  const [from, link] = [sqlite(), sqlite().place];
+  await from.open();
+  symlinkSync(from.place, link);
+  expect(await run('copy', '--from', from.place, '--to', link)).toMatchObject(SAME);
+});
+
+withPostgres('copy within one PostgreSQL server', () => {
+  test('one database by two URLs is refused, and another search path is another place', async () => {
+    const from = postgres();
+    await from.open();
+    const urlWith = (name, value) => {
+      const url = new URL(databaseUrl);
+      url.searchParams.set(name, value);
+      return url.href;
+    };
+    const alias = urlWith('application_name', 'other');
+    expect(await run('copy', '--from', databaseUrl, '--to', alias, ...from.flags)).toMatchObject(SAME);
+    const other = newSchema();
+    await newPool().query(`CREATE SCHEMA ${other}`);
+    const [source, target] = [from.flags[1], other].map((schema) => urlWith('options', `-c search_path=${schema}`));
+    expect((await run('copy', '--from', source, '--to', target)).code).toBe(0);
+  });
+
+  test('a password is never printed', async () => {
+    const file = sqlite();
+    await file.open();
+    const absent = Object.assign(new URL(databaseUrl), { password: 'hunter2', pathname: '/absent' }).href;
+    for (const url of [absent, absent.replace(/^\w+/, 'mysql'), absent.replace('hunter2', 'hunter2#/')])
+      for (const [from, to] of [
+        [url, file.place],
+        [file.place, url],
+      ]) {
+        const { code, out, err } = await run('copy', '--from', from, '--to', to);
+        expect([code > 0, out + err]).toEqual([true, expect.not.stringContaining('hunter2')]);
+      }
+  });
+});

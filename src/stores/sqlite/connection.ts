@@ -53,7 +53,7 @@ export class SqliteConnection {
     owner: string,
     source: string | SqliteDatabase,
     tables: SqliteTables,
-    options: TableOptions,
+    options: TableOptions & { keepJournalMode?: boolean },
   ): Promise<SqliteConnection> {
     checkValue(owner, 'the first argument', source, DATABASE_RULE);
     const { tablePrefix = DEFAULT_TABLE_PREFIX, migrate: mayMigrate = true } = options;
@@ -63,7 +63,7 @@ export class SqliteConnection {
     try {
       if (owned) await whenUnlocked(() => database.exec('PRAGMA busy_timeout = 25; PRAGMA synchronous = FULL'));
       await migrate(database, tables, tablePrefix, mayMigrate);
-      await useWal(database);
+      if (!options.keepJournalMode) await useWal(database);
       return new SqliteConnection(database, owned, tablePrefix, tables.kind);
     } catch (error) {
       if (owned) database.close();
