@@ -50,10 +50,13 @@ export class SqliteCompanies {
   }
 
   #find(): boolean {
+    if (this.#isThere) return true;
     const database = this.#database;
-    this.#isThere ||=
+    const isThere =
       database.hasTable('companies') &&
       !needsMigration('company', database.versionOf(COMPANY_TABLES), COMPANY_TABLES.steps('').length, true);
-    return this.#isThere;
+    // A table that was made within the app's transaction may yet be rolled back.
+    this.#isThere = isThere && !database.isInTransaction();
+    return isThere;
   }
 }

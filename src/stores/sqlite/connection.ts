@@ -8,6 +8,7 @@ import { PRUNE_ROWS, Pruner } from '../pruner.js';
 import { DEFAULT_TABLE_PREFIX, type TableOptions } from '../sql.js';
 import {
   type Handle,
+  isInTransaction,
   isLockedError,
   openFile,
   type SqliteDatabase,
@@ -91,6 +92,10 @@ export class SqliteConnection {
 
   hasTable(table: string): boolean {
     return this.read('SELECT 1 FROM sqlite_master WHERE name = ? COLLATE NOCASE', [this.#prefix + table]).length > 0;
+  }
+
+  isInTransaction(): boolean {
+    return isInTransaction(this.#database);
   }
 
   nameOf(table: string): string {
