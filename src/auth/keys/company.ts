@@ -100,6 +100,12 @@ export function withCompany(key: KeyRecord, company: Company | undefined): KeyRe
   return Object.freeze({ ...key, ...definedOnly({ plan, billingAnchor, companySuspended: !active || undefined }) });
 }
 
+/** A key that came from a look-up must not keep its company's fields when it is stored. */
+export function withoutCompany(key: KeyRecord): KeyRecord {
+  const { plan: _, billingAnchor: __, companySuspended: ___, ...own } = key as KeyRecord & Record<string, unknown>;
+  return own;
+}
+
 export function suspended(): ForbiddenError {
   return new ForbiddenError('company_suspended', "The caller's company is suspended.");
 }

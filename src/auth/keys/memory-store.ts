@@ -1,4 +1,4 @@
-import { type Company, type CompanyChanges, freezeCompany, withCompany } from './company.js';
+import { type Company, type CompanyChanges, freezeCompany, withCompany, withoutCompany } from './company.js';
 import { freezeRecord, type KeyRecord } from './record.js';
 import { BaseKeyStore, type KeyQuery, keyExists, type Revision } from './store.js';
 
@@ -80,7 +80,7 @@ export class MemoryKeyStore extends BaseKeyStore {
   }
 
   #put(source: KeyRecord): void {
-    const record = freezeRecord(source);
+    const record = freezeRecord(withoutCompany(source));
     this.#byId.set(record.id, { record, usedAt: record.lastUsedAt?.getTime() });
     this.#byHash.set(record.hash, record);
   }
