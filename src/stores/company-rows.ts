@@ -2,6 +2,7 @@ import { type Company, type CompanyChanges, freezeCompany } from '../auth/keys/c
 import { StoreError } from '../core/errors.js';
 import { definedOnly, isObject } from '../core/options.js';
 import { type ErrorListener, report } from '../core/report.js';
+import { quote } from '../core/text.js';
 import { notMigrated, toDate } from './sql.js';
 
 export type CompanyRow = Record<
@@ -13,18 +14,29 @@ export type CompanyRow = Record<
 export function toCompany(row: CompanyRow): Company {
   const plain = (value: unknown) => (typeof value === 'bigint' ? Number(value) : value);
   const [active, anchor] = [plain(row.active), plain(row.billing_anchor)];
-  const billingAnchor = anchor == null ? undefined : toDate(anchor as string | number);
-  const metadata = typeof row.metadata === 'string' ? JSON.parse(row.metadata) : row.metadata;
-  if (Number.isNaN(billingAnchor?.getTime()) || !(metadata == null || isObject(metadata)))
-    throw new TypeError("A company's billing_anchor must be a time, and its metadata a JSON object.");
-  const plan = row.plan as string | null;
-  return freezeCompany({
-    companyId: row.company_id as string,
-    plan,
-    active: active === true || active === 1,
-    billingAnchor,
-    metadata,
-  });
+  const companyId = row.company_id as string;
+  const billingAnchor = anchor == null ? undefined : toDate(withZone(anchor as string | number));
+  const metadata = typeof row.metadata === 'string' ? parsedOrSame(row.metadata) : row.metadata;
+  if (Number.isNaN(billingAnchor?.getTime()))
+    throw new TypeError(`The billing_anchor of the company ${quote(companyId)} must be a time.`);
+  if (!(metadata == null || isObject(metadata)))
+    throw new TypeError(`The metadata of the company ${quote(companyId)} must be a JSON object.`);
+  const plan = (row.plan as string | null) || undefined;
+  return freezeCompany({ companyId, plan, active: active === true || active === 1, billingAnchor, metadata });
+}
+
+/** SQLite writes UTC with no zone. Read as local time, it would give instances in different zones different periods. */
+function withZone(time: string | number): string | number {
+  return typeof time === 'string' ? time.replace(/^(\d{4}-\d\d-\d\d)[ T]([\d:.]+)$/, '$1T$2Z') : time;
+}
+
+/** The parser's own error would quote the metadata in a log. */
+function parsedOrSame(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return text;
+  }
 }
 
 /** The row for a company that is new, and the SQL that changes only the given columns of one that is not. */

@@ -67,10 +67,13 @@ export class PostgresCompanies {
     const sql = `INSERT INTO ${this.#table} AS c (${columns}) ${source} ${onConflict} RETURNING row_to_json(c)::text`;
     return this.#database
       .use((client) => this.#find(client))
-      .then(async (isThere) => {
+      .then((isThere) => {
         if (!isThere) throw noCompanyTable();
-        const [written] = await this.#database.query<CompanyRow>(sql, [JSON.stringify(row)]);
-        return toCompany(written as CompanyRow);
+        // A row that cannot be read back is rolled back, or the change would be made with no event.
+        return this.#database.transact(async (client) => {
+          const { rows } = await client.query(sql, [JSON.stringify(row)]);
+          return toCompany(fromJson<CompanyRow>(rows)[0] as CompanyRow);
+        });
       });
   }
 
