@@ -86,6 +86,27 @@ onEveryFramework(({ serve, adminRoutes, apiKeyAuth }) => {
       expect((await app.get(path, admin)).json).toEqual({ app: true });
   });
 
+  test('an operator may set an anchor in the past, and suspend any company but their own', async () => {
+    const app = await serve([adminRoutes({ registry: new BreakerRegistry(), store, manageKeys: true })]);
+    const patch = (id, changes, key = admin) =>
+      app.send({
+        method: 'PATCH',
+        path: `/admin/companies/${id}`,
+        headers: { ...key, 'content-type': 'application/json' },
+        body: JSON.stringify(changes),
+      });
+    for (const id of ['acme', '%61cme'])
+      expect(verdict(await patch(id, { active: false, plan: 'pro' }))).toEqual([403, 'permission_denied']);
+    expect((await patch('acme', { plan: 'pro' }, user)).status).toBe(403);
+    expect((await app.get('/admin/companies/acme', admin)).json).toEqual({ companyId: 'acme', active: true });
+    expect((await patch('globex', { active: false })).json).toEqual({ companyId: 'globex', active: false });
+    expect((await patch('initech', { billingAnchor: '2020-01-15' })).json.billingAnchor).toBe(
+      '2020-01-15T00:00:00.000Z',
+    );
+    for (const billingAnchor of ['2020-02-30', 'soon', 5])
+      expect((await patch('initech', { billingAnchor })).status).toBe(422);
+  });
+
   test('the page holds no data, and allows only its own script', async () => {
     const registry = new BreakerRegistry();
     registry.getOrCreate('db.internal');
