@@ -15,7 +15,7 @@ const inlinePage = {
   load(id) {
     if (!id.endsWith('page-files.ts')) return undefined;
     const read = (name) => readFileSync(resolve(dirname(id), 'page', name), 'utf8').replaceAll('\r\n', '\n');
-    const scripts = ['dom.js', 'usage.js', 'keys.js', 'status.js'].map(read);
+    const scripts = ['dom.js', 'usage.js', 'keys.js', 'companies.js', 'status.js'].map(read);
     const files = { html: read('index.html'), scripts, styles: read('status.css') };
     return `export const PAGE_FILES = ${JSON.stringify(files)};`;
   },

@@ -124,6 +124,7 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
       await page.getByText('1 of 4').waitFor();
     };
     await unlock('/plain');
+    expect(await page.locator('#companies').isVisible()).toBe(false);
     expect(await page.locator('#load').innerText()).toMatch(/0 running, 0 waiting\s+no limit needed/);
     expect([await page.locator('#usage-rows b').innerText(), await page.locator('#keys').isVisible()]).toEqual([
       HOSTILE,
@@ -158,5 +159,62 @@ needing(chromiumPath, 'apt-get install chromium, or set CHROMIUM_PATH')('the sta
     ]);
     await page.getByRole('button', { name: 'Forget key' }).click();
     expect(await page.content()).not.toContain(second);
+  });
+
+  test('staff list companies, change a plan and an anchor, and suspend any company but their own', async () => {
+    const store = new MemoryKeyStore();
+    const app = await listen(
+      express().use(helmet(), adminRoutes({ registry: new BreakerRegistry(), store, manageKeys: true })),
+    );
+    const { key } = await issueKey(store, { name: 'ops', companyId: 'staff', permissions: ['gatepack:admin'] });
+    const billingAnchor = new Date('2026-01-15T09:30:00Z');
+    await store.setCompany(HOSTILE, { plan: HOSTILE, billingAnchor, metadata: { stripe: 'cus_1' } });
+    for (let index = 0; index < 50; index++) await store.setCompany(`c${index}`, { plan: 'pro', active: index !== 0 });
+    const page = await newPage({ viewport: { width: 390, height: 800 } });
+    await page.goto(`${app.url}/admin`);
+    await page.getByLabel('A key with').fill(key);
+    await page.keyboard.press('Enter');
+    const [panel, rows] = [page.locator('#companies'), page.locator('#company-rows li')];
+    const row = rows.first();
+    const press = (name, answer?) => {
+      if (answer) page.once('dialog', (dialog) => dialog[answer]());
+      return panel.getByRole('button', { name }).first().click();
+    };
+    const save = async (fields, answer?) => {
+      for (const [label, text] of Object.entries(fields)) await row.getByLabel(label).fill(text);
+      await press('Save', answer);
+      await eventually(async () => expect(await row.locator('p').innerText()).toBe('Saved.'));
+      return store.getCompany(HOSTILE);
+    };
+
+    await press('Find');
+    await press('Show more');
+    await eventually(async () => expect(await rows.count()).toBe(51));
+    expect([await row.locator('b').innerText(), await page.locator('img').count()]).toEqual([HOSTILE, 0]);
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBe(390);
+    expect(await save({ Plan: 'pro' })).toMatchObject({ plan: 'pro', billingAnchor, metadata: { stripe: 'cus_1' } });
+    expect((await save({ 'Billing anchor': '2026-03-01' }, 'accept')).billingAnchor).toEqual(new Date('2026-03-01'));
+    await press('Suspend', 'dismiss');
+    expect(await save({ Plan: '', 'Billing anchor': '' }, 'accept')).toEqual({
+      companyId: HOSTILE,
+      active: true,
+      metadata: { stripe: 'cus_1' },
+    });
+    for (const [button, state, active] of [
+      ['Suspend', 'suspended', false],
+      ['Resume', 'active', true],
+    ]) {
+      await press(button, 'accept');
+      await row.getByText(state, { exact: true }).waitFor();
+      expect((await store.getCompany(HOSTILE)).active).toBe(active);
+    }
+
+    await panel.getByLabel('Company id').fill('staff');
+    await press('Find');
+    await press('Suspend', 'accept');
+    await row.getByText('cannot suspend your own company').waitFor();
+    expect(await store.getCompany('staff')).toBeUndefined();
+    await page.getByRole('button', { name: 'Forget key' }).click();
+    expect(await rows.count()).toBe(0);
   });
 });

@@ -1,3 +1,4 @@
+import { clearCompanies, startCompanies } from './companies.js';
 import { byId, element, number, setText } from './dom.js';
 import { clearKeys, startKeys } from './keys.js';
 import { renderUsage } from './usage.js';
@@ -64,6 +65,7 @@ function lock(message) {
   usageReadAt = -Infinity;
   renderUsage({ usage: [], isWhole: true });
   clearKeys();
+  clearCompanies();
   document.title = 'gatepack';
   setUnlocked(false);
   showTrouble(message);
@@ -92,7 +94,7 @@ async function pollUsage() {
   if (key !== undefined) renderUsage(outcome);
 }
 
-function render({ breakers, refusals, load, manageKeys }) {
+function render({ breakers, refusals, load, manageKeys, manageCompanies }) {
   const troubled = breakers.filter(({ state }) => state !== 'closed').length;
   const circuits = `${breakers.length} ${breakers.length === 1 ? 'circuit' : 'circuits'}`;
   setUnlocked(true);
@@ -110,6 +112,7 @@ function render({ breakers, refusals, load, manageKeys }) {
   renderRefusals(refusals);
   byId('load').replaceChildren(...load.map(loadRow));
   byId('keys').hidden = !manageKeys;
+  byId('companies').hidden = !manageCompanies;
 }
 
 // Cards keep their places: one that moved as its state changed would put another circuit's button under the pointer.
@@ -219,4 +222,5 @@ byId('unlock').addEventListener('submit', (event) => {
 });
 byId('forget').addEventListener('click', () => lock());
 startKeys(call);
+startCompanies(call);
 lock();
