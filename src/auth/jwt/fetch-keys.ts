@@ -8,19 +8,19 @@ const MAX_TIMEOUT_MS = 300_000;
 
 type Headers = Readonly<Record<string, string>>;
 
+const NOT_FOUND = 'The provider answered 404.';
+
+const deadline = (timeoutMs: number) => AbortSignal.timeout(Math.ceil(Math.min(timeoutMs, MAX_TIMEOUT_MS)));
+
 export async function fetchKeys(url: URL, headers: Headers, timeoutMs: number): Promise<JSONWebKeySet> {
-  return toKeySet(await fetchJson(url, headers, timeoutMs));
+  return toKeySet(await fetchJson(url, headers, deadline(timeoutMs)));
 }
 
 /** Finds where an issuer publishes its keys: by OpenID Connect discovery, or else by RFC 8414. */
 export async function discoverKeys(issuer: string, headers: Headers, timeoutMs: number): Promise<JSONWebKeySet> {
-  const { origin, pathname, protocol } = new URL(issuer);
-  const path = pathname.replace(/\/$/, '');
-  const read = (address: string) => fetchJson(new URL(origin + address), headers, timeoutMs);
-  const metadata = await read(`${path}/.well-known/openid-configuration`).catch((error: Error) =>
-    // Another address would only take as long again.
-    error.name === 'TimeoutError' ? Promise.reject(error) : read(`/.well-known/oauth-authorization-server${path}`),
-  );
+  const { origin, protocol } = new URL(issuer);
+  const signal = deadline(timeoutMs);
+  const metadata = await fetchMetadata(new URL(issuer), headers, signal);
   const { issuer: named, jwks_uri: address } = isObject(metadata) ? metadata : ({} as Record<string, unknown>);
   if (named !== issuer)
     throw new Error(
@@ -30,16 +30,36 @@ export async function discoverKeys(issuer: string, headers: Headers, timeoutMs: 
   if (url === null || (url.protocol !== 'https:' && url.protocol !== protocol) || url.username || url.password)
     throw new Error("The provider's metadata has no jwks_uri that is as secure as its issuer.");
   // The headers may hold a secret, which is for the issuer alone.
-  return fetchKeys(url, url.origin === origin ? headers : {}, timeoutMs);
+  return toKeySet(await fetchJson(url, url.origin === origin ? headers : {}, signal));
+}
+
+async function fetchMetadata({ origin, pathname }: URL, headers: Headers, signal: AbortSignal): Promise<unknown> {
+  const path = pathname.replace(/\/$/, '');
+  const addresses = new Set([
+    `${path}/.well-known/openid-configuration`,
+    `/.well-known/oauth-authorization-server${path}`,
+    `/.well-known/openid-configuration${path}`,
+  ]);
+  const failures: Error[] = [];
+  for (const address of addresses) {
+    try {
+      return await fetchJson(new URL(origin + address), headers, signal);
+    } catch (error) {
+      if (signal.aborted) throw error;
+      failures.push(error as Error);
+    }
+  }
+  // Most providers have only one of these addresses, so a 404 tells the least.
+  throw failures.find(({ message }) => message !== NOT_FOUND) ?? failures[0];
 }
 
 /** No message quotes the query, the headers or the body, which may hold secrets. */
-async function fetchJson(url: URL, headers: Headers, timeoutMs: number): Promise<unknown> {
+async function fetchJson(url: URL, headers: Headers, signal: AbortSignal): Promise<unknown> {
   const response = await fetch(url, {
     headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'gatepack', ...headers },
     // Whoever can answer at another address could otherwise sign tokens, and would be sent our headers.
     redirect: 'manual',
-    signal: AbortSignal.timeout(Math.ceil(Math.min(timeoutMs, MAX_TIMEOUT_MS))),
+    signal,
   });
   if (response.status === 200) return readJson(response);
   await response.body?.cancel();
