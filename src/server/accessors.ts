@@ -36,6 +36,7 @@ export interface AuthInfo {
   scopes: string[];
   /** In seconds since 1970. */
   expiresAt?: number;
+  /** That of `protectedResource`, unless the caller has a token whose `aud` does not name it. */
   resource?: URL;
   extra: { tenant: Tenant };
 }
@@ -135,12 +136,13 @@ export function createAccessors<R>(binding: Binding<R>): Accessors<R> {
       const tenant = getTenant(request);
       const { claims, apiKey, sentKey, sentToken, resource } = state(request);
       const ids = [claims?.client_id, claims?.azp, tenant.apiKeyId, tenant.subject];
+      const isForResource = resource && (claims === undefined || [claims.aud].flat().includes(resource.url));
       return definedOnly({
         token: (claims ? sentToken : apiKey && sentKey) ?? '',
         clientId: ids.find((id) => typeof id === 'string') ?? tenant.companyId,
         scopes: [...tenant.permissions],
         expiresAt: claims?.exp ?? (apiKey?.expiresAt && Math.floor(apiKey.expiresAt.getTime() / 1000)),
-        resource: resource && new URL(resource.url),
+        resource: isForResource ? new URL(resource.url) : undefined,
         extra: { tenant },
       });
     },

@@ -22,7 +22,7 @@ export class RequestState implements RequestContext {
   sentKey: string | undefined;
   sentToken: string | undefined;
   /** What `protectedResource` adds to challenges. */
-  resource: { readonly url: string; challenge(header: string): string } | undefined;
+  resource: { readonly url: string; readonly path: string; challenge(header: string): string } | undefined;
   /** Set while several kinds of credentials are tried, when the lack of one kind is not yet a failure. */
   tryingAlternatives = false;
   /** Whether a route has set the caller aside, to ask for credentials of its own. */

@@ -42,33 +42,42 @@ export function protectedResourceGate<R>(binding: Binding<R>, options: Protected
   const body = JSON.stringify({
     resource: url,
     authorization_servers: authorizationServers,
-    scopes_supported: options.scopes,
+    scopes_supported: scopes.length === 0 ? undefined : scopes,
     bearer_methods_supported: ['header'],
   });
 
-  // MCP's clients read only the first challenge.
-  function challenge(header: string): string {
-    const all = header.split(/, (?=(?:Bearer|ApiKey) realm=)/);
-    const bearer = all.find((each) => each.startsWith('Bearer ')) ?? BEARER_CHALLENGE;
-    const scope = scopes.length === 0 || bearer.includes(' scope="') ? [] : `scope="${scopes.join(' ')}"`;
-    return [bearer, `resource_metadata="${origin}${WELL_KNOWN}${path}"`, scope, all.filter((each) => each !== bearer)]
-      .flat()
-      .join(', ');
-  }
+  const added = [`resource_metadata="${origin}${WELL_KNOWN}${pathname === '/' ? '' : pathname}"`];
+  if (scopes.length > 0) added.push(`scope="${scopes.join(' ')}"`);
+  const challenge = (header: string) => withBearerParameters(header, added);
 
-  const resource = { url, challenge };
+  const resource = { url, path, challenge };
   const gate: Gate<R> = (request) => {
     const req = binding.req(request);
-    const rest = pathUnder(binding, request, WELL_KNOWN);
-    if ((rest === path || rest === '') && /^(?:GET|HEAD|OPTIONS)$/.test(req.method ?? '')) {
+    if (pathUnder(binding, request, WELL_KNOWN) === path && /^(?:GET|HEAD|OPTIONS)$/.test(req.method ?? '')) {
       const json = { status: 200, headers: { ...CORS, 'Content-Type': 'application/json' }, body };
       binding.send(request, req.method === 'OPTIONS' ? { status: 204, headers: CORS, body: '' } : json);
       return ANSWERED;
     }
-    // Of several resources in one app, a request belongs to the one whose path it is under.
+    // Of several resources in one app, a request belongs to the one with the longest path that it is under.
     const state = stateOf(req);
-    if (state.resource === undefined || pathUnder(binding, request, path) !== undefined) state.resource = resource;
+    const fit = (base: string) => (pathUnder(binding, request, base) === undefined ? -1 : base.length);
+    if (state.resource === undefined || fit(path) > fit(state.resource.path)) state.resource = resource;
     return undefined;
   };
   return withAbout(gate, { name: 'protectedResource' });
+}
+
+/** Adds the parameters that the Bearer challenge lacks, and puts it first, since MCP's clients read no other. */
+function withBearerParameters(header: string, added: readonly string[]): string {
+  const all: string[][] = [];
+  for (const item of header.match(/(?:"(?:\\.|[^"\\])*"|[^,"])+/g) ?? []) {
+    // A comma comes before either a parameter or the next scheme.
+    if (/^\s*[^\s=]+\s*=/.test(item)) all.at(-1)?.push(item.trim());
+    else all.push([item.trim()]);
+  }
+  const bearer = all.find(([first = '']) => /^Bearer(?: |$)/i.test(first)) ?? [BEARER_CHALLENGE];
+  const own = bearer.map((item) => item.replace(/^Bearer(?: +|$)/i, '')).filter(Boolean);
+  const nameOf = (parameter: string) => parameter.split('=')[0]?.trim().toLowerCase();
+  const parameters = [...own, ...added.filter((each) => !own.map(nameOf).includes(nameOf(each)))];
+  return [`Bearer ${parameters.join(', ')}`, ...all.filter((each) => each !== bearer).flat()].join(', ');
 }
