@@ -13,12 +13,12 @@ const ALONE = [
   'test/client/{cache,calls,retry,values,transports,streams,layers,sdks}.test.ts',
   'test/hosts/cloud-functions.test.ts',
   'test/stores/sqlite.test.ts',
-  'test/telemetry/opentelemetry.test.ts',
+  'test/telemetry/{events,opentelemetry}.test.ts',
 ];
 /** These drive a browser, a compiler or many processes. `npm test` leaves them to `npm run check:package`. */
 const SLOW = [
   'test/{fleet,memory-bounds}/**/*.test.ts',
-  'test/admin/page.test.ts',
+  'test/{admin,describe}/page.test.ts',
   'test/examples/{gateway,bookshop}.test.ts',
   'test/package/{guide,globals,types}.test.ts',
   'test/stores/redis-exit.test.ts',

@@ -29,6 +29,11 @@ async function gatepack(sheds) {
   ];
 }
 
+async function asRoute() {
+  const { apiKeyAuth, route } = await import(`gatepack/${framework}`);
+  return route({ auth: apiKeyAuth(store), body: schema, breaker: new CircuitBreaker() });
+}
+
 function usualParts(digest = (sent) => createHash('sha256').update(sent).digest('hex')) {
   const keys = new Map([[record.hash, record]]);
   return {
@@ -76,6 +81,7 @@ const answerOnKoa = (place) => async (ctx) => {
 const STACKS = {
   express: {
     gatepack: async () => [...(await gatepack()), answerOnExpress(placeOrder)],
+    route: async () => [await asRoute(), answerOnExpress(placeOrder)],
     shed: async () => [...(await gatepack(true)), answerOnExpress(placeOrder)],
     limit({ tenantOf, begin, accepts } = limitParts()) {
       const auth = (req, res, next) => {
@@ -114,6 +120,7 @@ const STACKS = {
   },
   koa: {
     gatepack: async () => [...(await gatepack()), answerOnKoa(placeOrder)],
+    route: async () => [await asRoute(), answerOnKoa(placeOrder)],
     shed: async () => [...(await gatepack(true)), answerOnKoa(placeOrder)],
     limit({ tenantOf, begin, accepts } = limitParts()) {
       const auth = (ctx, next) => {

@@ -1,15 +1,17 @@
-// A service that can do about 200 requests a second. Arguments: pool or cpu, then the guard's name.
+// A service with routes that can be overloaded. Arguments: express or koa, then the guard's name.
 import { setTimeout as sleep } from 'node:timers/promises';
 import express from 'express';
 import { ConcurrencyLimiter } from 'gatepack';
-import { concurrencyLimit, loadShed, setTenant } from 'gatepack/express';
+import Koa from 'koa';
 import { compete, listen } from '../support/processes.js';
 
-const [kind, guard] = process.argv.slice(2);
+const [framework, guard] = process.argv.slice(2);
+const { concurrencyLimit, loadShed, setTenant } = await import(`gatepack/${framework}`);
 
 const GUARDS = {
   none: () => [],
   loadShed: () => [loadShed()],
+  'an empty 503': () => [loadShed({ onReject: (_req, res) => res.end() })],
   concurrencyLimit: () => [concurrencyLimit({ max: 200, maxPerTenant: 20, maxQueue: 100 })],
   'overload-protection': async () => [(await import('overload-protection')).default('express', { production: true })],
   async 'toobusy-js'() {
@@ -19,16 +21,39 @@ const GUARDS = {
 };
 
 const pool = new ConcurrencyLimiter({ max: 8, maxQueue: 1e6, queueTimeoutMs: Infinity });
+const query = (ms) => pool.acquire().then((release) => sleep(ms).then(release));
+let hasSlowed = false;
 const WORK = {
-  pool: () => pool.acquire().then((release) => sleep(40).then(release)),
-  cpu() {
+  '/cheap'() {},
+  '/pool': () => query(40),
+  '/slow': () => query(200),
+  '/slowing': (tenant) => {
+    hasSlowed ||= tenant === 'flood';
+    return query(hasSlowed ? 160 : 40);
+  },
+  '/cpu'() {
     for (const end = performance.now() + 4.5; performance.now() < end; );
   },
 };
 
-const app = express().use((req, _res, next) => {
-  setTenant(req, { companyId: req.headers.tenant });
-  next();
-});
-app.get('/', ...(await GUARDS[guard]()), async (_req, res) => res.end(await WORK[kind]()));
-compete({ port: (await listen(app)).address().port });
+const guards = await GUARDS[guard]();
+const identify = (request) => setTenant(request, { companyId: request.headers.tenant === 'quiet' ? 'quiet' : 'busy' });
+
+function onExpress() {
+  const app = express().use((req, _res, next) => identify(req) && next(), ...guards);
+  for (const [path, work] of Object.entries(WORK))
+    app.get(path, async (req, res) => res.end(await work(req.headers.tenant)));
+  return app;
+}
+
+// With no router, the kinds of request must be told apart by their paths alone.
+function onKoa() {
+  const answer = async (ctx) => {
+    ctx.body = (await WORK[ctx.path](ctx.headers.tenant)) ?? '';
+  };
+  return [(ctx, next) => identify(ctx) && next(), ...guards, answer]
+    .reduce((app, step) => app.use(step), new Koa())
+    .callback();
+}
+
+compete({ port: (await listen(framework === 'koa' ? onKoa() : onExpress())).address().port });

@@ -5,12 +5,13 @@ const GIVE_UP_MS = 1000;
 
 /**
  * Sends requests at fixed rates, whether or not earlier ones have been answered. Callers share connections, as behind a
- * load balancer, and give up after a second. `streams` are `{ tenant, rate, from, to }`, with times in seconds.
+ * load balancer, and give up after a second. With `isFresh`, each request has a new connection.
+ * `streams` are `{ tenant, path, rate, from, to }`, with times in seconds.
  */
-export async function offer(port, streams) {
+export async function offer(port, streams, isFresh) {
   const requests = streams
-    .flatMap(({ tenant, rate, from, to }) =>
-      Array.from({ length: (to - from) * rate }, (_, index) => ({ tenant, at: from + index / rate })),
+    .flatMap(({ tenant, path, rate, from, to }) =>
+      Array.from({ length: (to - from) * rate }, (_, index) => ({ tenant, path, at: from + index / rate })),
     )
     .sort((a, b) => a.at - b.at);
   const idle = [];
@@ -23,9 +24,12 @@ export async function offer(port, streams) {
       clearTimeout(timer);
       request.status = Number(answer.toString('latin1', 9, 12));
       request.ms = performance.now() - start - request.at * 1000;
-      idle.push(socket);
+      if (isFresh) socket.destroy();
+      else idle.push(socket);
     });
-    socket.write(`GET / HTTP/1.1\r\nHost: localhost\r\nTenant: ${request.tenant}\r\n\r\n`);
+    socket.write(
+      `GET ${request.path} HTTP/1.1\r\nHost: localhost\r\nTenant: ${request.tenant}\r\n${isFresh ? 'Connection: close\r\n' : ''}\r\n`,
+    );
   }
 
   for (const request of requests) {

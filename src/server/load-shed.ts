@@ -4,7 +4,8 @@ import type { Tenant } from '../core/context.js';
 import { type Deadline, Deadlines } from '../core/deadlines.js';
 import { ClientGoneError, LimitError } from '../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../core/options.js';
-import { type Admission, Shedder } from '../resilience/shedding/shedder.js';
+import { type Kind, Kinds } from '../resilience/shedding/kinds.js';
+import { type Pass, Shedder } from '../resilience/shedding/shedder.js';
 import { withAbout } from './about.js';
 import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
 import { BY_RULE, type By, callerIdReader } from './caller-id.js';
@@ -64,19 +65,33 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const needsTenant = typeof options.by === 'string' || typeof options.priority === 'object';
   const watcher = needsTenant ? orderWatcher('loadShed') : undefined;
   const uploads = new Deadlines(UPLOAD_MS);
-  const hold = (observer: Observer, admission: Admission) =>
-    void observer.subscribe(new Running(shedder, admission, observer.req, uploads));
+  const kinds = new Kinds();
 
-  function wait(request: R, observer: Observer): MaybePromise<Verdict> {
+  /** Once a request has been served, the router has shown what it was. */
+  function learn(request: R, path: string, kind: Kind | undefined, pass: Pass): void {
+    const route = binding.route(request);
+    if (route !== undefined && route === kind?.route) return;
+    shedder.learnt(kinds.learn(binding.req(request).method ?? '', path, route, binding.params(request)).name, pass);
+  }
+
+  function admit(request: R, observer: Observer): MaybePromise<Verdict> {
+    const path = binding.path(request);
+    const kind = kinds.find(observer.req.method ?? '', path);
+    const hold = (pass: Pass) =>
+      void observer.subscribe(
+        new Running(shedder, pass, observer.req, uploads, () => learn(request, path, kind, pass)),
+      );
+    const passed = shedder.tryAdmit(kind?.name);
+    if (passed !== undefined) return hold(passed);
     const rank = priority(stateOf(observer.req).tenant, request);
     checkValue('loadShed', 'the result of priority', rank, PRIORITY_RULE);
     const caller = callerOf(request);
-    if (shedder.refuses(caller, rank)) return overloaded();
+    if (shedder.refuses(kind?.name, caller, rank)) return overloaded();
     return new Promise((resolve) => {
-      const withdraw = shedder.wait(caller, rank, (admission) => {
-        if (admission === undefined) return resolve(overloaded());
-        if (!observer.isInterrupted) return resolve(hold(observer, admission));
-        shedder.end(admission, false);
+      const withdraw = shedder.wait(kind?.name, caller, rank, (pass) => {
+        if (pass === undefined) return resolve(overloaded());
+        if (!observer.isInterrupted) return resolve(hold(pass));
+        shedder.end(pass, false);
         resolve(new ClientGoneError());
       });
       observer.subscribe({ closed: () => withdraw() && resolve(new ClientGoneError()) });
@@ -90,8 +105,7 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     // Nothing would tell us when to give its place back.
     if (observer.res.headersSent) return undefined;
     if (watcher !== undefined && stateOf(observer.req).tenant === undefined) observer.subscribe(watcher);
-    const admission = shedder.tryAdmit();
-    return admission === undefined ? wait(request, observer) : hold(observer, admission);
+    return admit(request, observer);
   };
   return withAbout(watchForRemaking('loadShed', binding, options, callerOf, gate), {
     name: 'loadShed',
@@ -104,28 +118,31 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
 /** A request that holds a place. It gives that back when its answer begins, so an open stream holds none. */
 class Running implements Subscriber {
   readonly owner: Shedder;
-  readonly #admission: Admission;
+  readonly #pass: Pass;
+  readonly #onServed: () => void;
   readonly #upload: Deadline | undefined;
 
-  constructor(shedder: Shedder, admission: Admission, req: IncomingMessage, uploads: Deadlines) {
+  constructor(shedder: Shedder, pass: Pass, req: IncomingMessage, uploads: Deadlines, onServed: () => void) {
     this.owner = shedder;
-    this.#admission = admission;
+    this.#pass = pass;
+    this.#onServed = onServed;
     if (!req.complete)
-      this.#upload = uploads.add(() => req.complete || shedder.end(admission, false), admission.startedAt);
+      this.#upload = uploads.add(() => req.complete || shedder.end(pass, false), pass.admission.startedAt);
   }
 
   began(): void {
     this.#end(true);
   }
 
-  decided({ by }: Ending): void {
-    this.#end(by !== 'pack' && by !== 'replay');
+  decided(ending: Ending): void {
+    this.#end(ending.by !== 'pack' && ending.by !== 'replay');
+    if (ending.by === 'handler' && ending.status < 400) this.#onServed();
   }
 
   /** The time of a request that ran no handler says nothing about the service. */
   #end(isMeasured: boolean): void {
     this.#upload?.cancel();
-    this.owner.end(this.#admission, isMeasured);
+    this.owner.end(this.#pass, isMeasured);
   }
 }
 

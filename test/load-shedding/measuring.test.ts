@@ -11,7 +11,8 @@ onEveryFramework(({ serve, loadShed, rateLimit, idempotency }) => {
     const record = vi.spyOn(LatencyLimit.prototype, 'record');
     const app = await serve([loadShed(), below()]);
     const post = () => app.send({ method: 'POST', headers: { 'idempotency-key': 'k1' } });
-    expect([(await post()).status, record.mock.calls.length]).toEqual([200, 1]);
-    expect([(await post()).status, record.mock.calls.length]).toEqual([status, 1]);
+    expect([(await post()).status, record.mock.calls.length > 0]).toEqual([200, true]);
+    record.mockClear();
+    expect([(await post()).status, record.mock.calls.length]).toEqual([status, 0]);
   });
 });

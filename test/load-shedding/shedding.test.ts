@@ -25,6 +25,56 @@ describe.each(SEEDS)('seed %i', (seed) => {
     expect([between(0, 3).refused, between(14).refused]).toEqual([0, 0]);
   });
 
+  const word = (random) => random().toString(36).replace(/[\d.]/g, '');
+  const isSlow = ({ path }) => path.startsWith('/slow');
+  const besideCheap =
+    (slow) =>
+    (loop, request, ...rest) =>
+      (isSlow(request) ? slow : onCpu(0.1))(loop, request, ...rest);
+  test.each([
+    ['one route', () => '/slow'],
+    ['a route with ids', (random) => `/slow/${Math.floor(random() * 1e6)}`],
+    ['a route with names', (random) => `/slow/${word(random)}`],
+    ['ten routes', (random) => `/slow${'abcdefghij'[Math.floor(random() * 10)]}`],
+  ])('twice the capacity of a pool behind %s, beside a cheap route and junk paths', (_, path) => {
+    const between = simulate(seed, besideCheap(pool()), [
+      { from: 0, to: 10, rate: 700, path: '/cheap' },
+      { from: 0, to: 10, rate: 200, path: (random) => `/x${word(random)}` },
+      { from: 0, to: 10, rate: 20, path, tenant: 'quiet' },
+      { from: 0, to: 10, rate: 80, path },
+      { from: 3, to: 10, rate: 300, path },
+    ]);
+    expect(between(3, 10, isSlow).perSecond / 200).toBeGreaterThan(0.9);
+    expect(between(3, 10, isSlow).p99).toBeLessThan(300);
+    expect(between(3, 10, quiet).served).toBeGreaterThan(0.98);
+    expect(between(0, 10, (request) => !isSlow(request)).served).toBe(1);
+  });
+
+  test('a flood of a slow route that is seldom used', () => {
+    const between = simulate(seed, besideCheap(behindPool(8, about(200))), [
+      { from: 0, to: 13, rate: 500, path: '/cheap' },
+      { from: 0, to: 13, rate: 5, path: '/slow' },
+      { from: 3, to: 13, rate: 95, path: '/slow' },
+    ]);
+    expect(between(3, 13, isSlow).perSecond / 40).toBeGreaterThan(0.85);
+  });
+
+  test('four times the capacity of the CPU, with a new connection for each request', () => {
+    const streams = [{ from: 0, to: 10, rate: 20, tenant: 'quiet' }, ...steady(80, 10), { from: 3, to: 10, rate: 700 }];
+    const between = simulate(seed, onCpu(4.5), streams, { acceptMs: 0.2 });
+    expect(between(3, 10).perSecond / 200).toBeGreaterThan(0.85);
+    expect(between(3, 10, quiet).served).toBeGreaterThan(0.98);
+    expect([between(3, 10).p99 < 250, between(0, 3).refused]).toEqual([true, 0]);
+  });
+
+  test('a pool that becomes four times slower just as its load rises', () => {
+    const between = simulate(seed, behindPool(8, changing(3, 40, 160)), [
+      ...steady(100, 13),
+      { from: 3, to: 13, rate: 65 },
+    ]);
+    expect(between(3, 13).perSecond / 50).toBeGreaterThan(0.85);
+  });
+
   const mixed = (slowShare) => unbounded((_time, random) => (random() < slowShare ? 2000 : 2));
   test.each([
     ...[0.02, 0.2, 0.5, 0.8].map((share) => [

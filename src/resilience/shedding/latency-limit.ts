@@ -12,9 +12,12 @@ interface Round {
 type Demand = 'none' | 'queue' | 'overload';
 
 const MIN_SAMPLES = 5;
+const SCATTERED_SAMPLES = 40;
 const MAX_SAMPLES = 64;
+const MAX_ROUND_MS = 1000;
 const MIN_ROUND_MS = 20;
 const MIN_LIMIT = 2;
+const EARLY_ROUNDS = 5;
 const TRIAL_ROUNDS = 3;
 /** A sudden rise in load is held back this long at most, which is time enough to see whether it makes a queue. */
 const BRAKE_MS = 150;
@@ -41,11 +44,17 @@ export class LatencyLimit {
   #roundsToProbe = 0;
   #isProbing = false;
 
+  #rounds = 0;
   #roundStart: number | undefined;
   readonly #latencies: number[] = [];
   #loadSum = 0;
   #finished = 0;
   #lastProgressAt = 0;
+
+  /** `Infinity` until it is known. */
+  get usualMs(): number {
+    return this.#usualMs ?? Infinity;
+  }
 
   /** True until a new limit has been seen to bring latency down. Till then, a queue may be the limit's own doing. */
   get isOnTrial(): boolean {
@@ -70,6 +79,13 @@ export class LatencyLimit {
     return active < this.limit;
   }
 
+  /** Takes note of a request whose start it did not see. That is good only for a first idea of the usual latency. */
+  suggest(startedAt: number, now: number): void {
+    if (this.#usualMs !== undefined) return;
+    this.#roundStart ??= startedAt;
+    this.record(startedAt, 1, now, 'none');
+  }
+
   /** Takes note of a request that has finished. `load` is how many were running when it began, itself included. */
   record(startedAt: number, load: number, now: number, demand: Demand): void {
     const roundStart = this.#roundStart ?? now;
@@ -84,8 +100,17 @@ export class LatencyLimit {
     const count = this.#latencies.length;
     const elapsed = now - roundStart;
     if (count < Math.min(MIN_SAMPLES, this.limit) || elapsed < (isLimited ? 2 * this.#targetMs : MIN_ROUND_MS)) return;
-    const latencyMs = this.#latencies.sort((a, b) => a - b)[(count - 1) >> 1] as number;
+    const sorted = this.#latencies.sort((a, b) => a - b);
+    const [low, latencyMs, high] = [0.25, 0.5, 0.75].map((share) => sorted[Math.floor((count - 1) * share)]) as [
+      number,
+      number,
+      number,
+    ];
+    // The median of a few latencies that differ widely is mostly chance, and would be taken for a change.
+    if (high > 1.5 * low + 2 && count < SCATTERED_SAMPLES && elapsed < MAX_ROUND_MS) return;
     const round = { latencyMs, load: this.#loadSum / count, rate: this.#finished / elapsed };
+    // At the start only the quickest have finished. If others take far longer, that is no queue, which would slow them all.
+    if (this.#rounds++ < EARLY_ROUNDS && high > 4 * low + 2) this.#usualMs = latencyMs;
     if (isLimited) this.#steer(round, demand);
     else this.#watch(round, elapsed, demand);
     this.#roundStart = now;
@@ -116,7 +141,9 @@ export class LatencyLimit {
       if (demand === 'none' && this.#active < this.#brakeLoad) this.#brakeEnd = undefined;
     } else if (latencyMs > this.#targetMs && load <= this.#usualLoad * 1.5 + 4) {
       // The load cannot explain this, so the work itself has become slower.
-      if (latencyMs / usual > (1.5 * (load + 4)) / (this.#usualLoad + 4)) this.#usualMs = latencyMs;
+      // Whatever a rise in load could explain is left out, since it may be the start of a queue.
+      const growth = (load + 4) / (this.#usualLoad + 4);
+      if (latencyMs / usual > 1.5 * growth) this.#usualMs = latencyMs / Math.max(1, growth);
     } else if (latencyMs > this.#targetMs) {
       // The first cut is deep enough for its effect to show.
       this.limit = Math.max(

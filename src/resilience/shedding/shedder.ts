@@ -1,195 +1,137 @@
 import { events } from '../../core/events.js';
-import { FairQueue, type Share } from '../limits/fair-queue.js';
-import { Backlog } from './backlog.js';
-import { LatencyLimit } from './latency-limit.js';
-import { type Loop, NODE_LOOP, TurnBudget } from './turn-budget.js';
+import { Lru } from '../../core/lru.js';
+import { type Admission, Lane } from './lane.js';
+import { type Loop, NODE_LOOP } from './turn-budget.js';
 
-/** A request that has been let in. */
-export interface Admission {
-  readonly startedAt: number;
-  readonly load: number;
-  /** For one that had to wait: where it counts against its tenant. */
-  readonly place: Place | undefined;
-  hasEnded: boolean;
+/** A request that has been let in by one lane, and that narrower ones measure too. */
+export interface Pass {
+  readonly lane: Lane;
+  readonly admission: Admission;
+  readonly watched: readonly (readonly [Lane, Admission])[];
 }
 
-interface Place {
-  readonly queue: FairQueue<Waiter>;
-  readonly share: Share<Waiter>;
-}
+const MAX_KINDS = 500;
 
-interface Waiter extends Place {
-  readonly since: number;
-  /** It is given nothing if the request is refused. */
-  decide(admission: Admission | undefined): void;
-}
-
-const TICK_MS = 25;
-
-/** Decides which requests start, wait or are refused, so that a service stays quick under any load. */
+/**
+ * Keeps a service quick under any load.
+ *
+ * All requests start in one common lane, which sees an overload of the CPU. Its median would hide an overload of a few routes
+ * beside a cheap one. So there is also a lane for each kind of request, and one for each group of kinds that usually take about
+ * as long, as those behind one pool do. These only measure, until one finds a queue. It then takes its requests over.
+ */
 export class Shedder {
   readonly #name: string;
-  readonly #maxWaitMs: number;
-  readonly #loop: Loop;
-  readonly #limit = new LatencyLimit();
-  readonly #backlog = new Backlog();
-  readonly #turns: TurnBudget;
-  /** One for each priority that has waiters, or has work that waited. */
-  readonly #queues = new Map<number, FairQueue<Waiter>>();
-  /** The oldest comes first. */
-  readonly #waiters = new Set<Waiter>();
+  readonly #newLane: () => Lane;
+  readonly #common: Lane;
+  readonly #byKind = new Lru<string, Lane>(MAX_KINDS);
+  readonly #groups: Lane[] = [];
+  /** The lanes that have been in use since the last event. */
+  readonly #inUse = new Set<Lane>();
   #active = 0;
-  /** A clock for waits that skips a pause of the process, which is no fault of those who wait. */
-  #waitClock = 0;
-  #tickedAt: number | undefined;
 
-  constructor(name: string, maxWaitMs: number, loop = NODE_LOOP) {
+  constructor(name: string, maxWaitMs: number, loop: Loop = NODE_LOOP) {
     this.#name = name;
-    this.#maxWaitMs = maxWaitMs;
-    this.#loop = loop;
-    this.#turns = new TurnBudget(loop, () => this.#startNext());
+    this.#newLane = () => new Lane(maxWaitMs, loop, () => this.#publish());
+    this.#common = this.#newLane();
   }
 
-  /** Lets a request in if it need not wait. */
-  tryAdmit(): Admission | undefined {
-    const now = this.#loop.now();
-    const mayStart = this.#waiters.size === 0 && this.#limit.hasRoom(this.#active, now) && this.#turns.spend(now);
-    return mayStart ? this.#admit(now, undefined) : undefined;
+  /** Lets a request in if it need not wait. `kind` is absent for one that is like no other so far. */
+  tryAdmit(kind: string | undefined): Pass | undefined {
+    const lane = this.#laneFor(kind);
+    const admission = lane.tryAdmit();
+    return admission && this.#pass(lane, admission, kind);
   }
 
   /** Whether a request would be the very one to be refused from a full queue. Refusing it at once costs least. */
-  refuses(tenant: string, priority: number): boolean {
-    const now = this.#loop.now();
-    if (this.#waiters.size + 1 <= this.#backlog.maxLength(now, this.#limit.isOnTrial)) return false;
-    const lowest = this.#priorityWith(Math.min);
-    const queue = this.#queues.get(lowest) as FairQueue<Waiter>;
-    const isLast =
-      priority < lowest ||
-      (priority === lowest && queue.shareOf(tenant).waiters.size >= (queue.longest()?.waiters.size ?? 0));
-    if (!isLast) return false;
-    this.#backlog.refused(now);
-    this.#turns.arrived();
-    return true;
+  refuses(kind: string | undefined, tenant: string, priority: number): boolean {
+    return this.#laneFor(kind).refuses(tenant, priority);
   }
 
-  /** Queues a request, and gives the way to withdraw it, which says whether it was still waiting. If so, `decide` is not called. */
-  wait(tenant: string, priority: number, decide: Waiter['decide']): () => boolean {
-    const queue = this.#queues.get(priority) ?? new FairQueue<Waiter>();
-    const waiter = { queue, share: queue.shareOf(tenant), since: this.#waitClock, decide };
-    this.#queues.set(priority, queue);
-    this.#waiters.add(waiter);
-    queue.add(waiter.share, waiter);
-    this.#turns.arrived();
-    this.#shedExcess();
-    this.#keepMoving();
-    this.#publish();
-    return () => {
-      if (this.#waiters.has(waiter)) this.#backlog.abandoned();
-      return this.#remove(waiter);
-    };
+  /**
+   * Queues a request, and gives the way to withdraw it, which says whether it was still waiting. If so, `decide` is not called.
+   * It is given nothing if the request is refused.
+   */
+  wait(
+    kind: string | undefined,
+    tenant: string,
+    priority: number,
+    decide: (pass: Pass | undefined) => void,
+  ): () => boolean {
+    const lane = this.#laneFor(kind);
+    let withdrawMoved: (() => boolean) | undefined;
+    const withdraw = lane.wait(tenant, priority, (admission) => {
+      if (admission === undefined || lane !== this.#common || this.#laneFor(kind) === lane)
+        return decide(admission && this.#pass(lane, admission, kind));
+      // Its kind has become overloaded while it waited.
+      lane.end(admission, false);
+      withdrawMoved = this.wait(kind, tenant, priority, decide);
+    });
+    return () => (withdrawMoved ?? withdraw)();
   }
 
   /** Gives a place back. `isMeasured` is false if the time that it took says nothing about the service. */
-  end(admission: Admission, isMeasured: boolean): void {
+  end({ lane, admission, watched }: Pass, isMeasured: boolean): void {
     if (admission.hasEnded) return;
-    admission.hasEnded = true;
     this.#active--;
-    admission.place?.queue.count(admission.place.share, -1);
-    if (isMeasured) {
-      const now = this.#loop.now();
-      this.#limit.record(
-        admission.startedAt,
-        admission.load,
-        now,
-        this.#backlog.isOverloaded(now) ? 'overload' : this.#waiters.size > 0 ? 'queue' : 'none',
-      );
-    }
-    if (this.#waiters.size > 0) this.#keepMoving();
+    for (const [each, own] of watched) each.end(own, isMeasured);
+    lane.end(admission, isMeasured);
+  }
+
+  /** Tells of the kind that a request has turned out to be. */
+  learnt(kind: string, { lane, admission, watched }: Pass): void {
+    const own = this.#own(kind);
+    if (lane === this.#common && watched[0]?.[0] !== own) own.suggest(admission.startedAt);
+  }
+
+  #own(kind: string): Lane {
+    const known = this.#byKind.get(kind);
+    if (known !== undefined) return known;
+    const lane = this.#newLane();
+    this.#byKind.set(kind, lane);
+    return lane;
+  }
+
+  /** The groups are under 4 ms, under 16 ms, under 64 ms, and so on. */
+  #groupOf({ fastestMs }: Lane): Lane | undefined {
+    if (fastestMs === Infinity) return undefined;
+    const index = Math.max(0, Math.floor(Math.log2(fastestMs) / 2));
+    this.#groups[index] ??= this.#newLane();
+    return this.#groups[index];
+  }
+
+  /** A group comes before its kinds, so that priorities and tenants are weighed across all that share a queue. */
+  #laneFor(kind: string | undefined): Lane {
+    if (kind === undefined) return this.#common;
+    const own = this.#own(kind);
+    const group = this.#groupOf(own);
+    const lane = group?.isLimiting && !own.isEngaged ? group : own.isLimiting ? own : this.#common;
+    if (lane === this.#common) return lane;
+    this.#common.standDown();
+    if (lane !== own) own.standDown();
+    if (events.hasSubscribers) this.#inUse.add(lane);
+    return lane;
+  }
+
+  #pass(lane: Lane, admission: Admission, kind: string | undefined): Pass {
+    const own = kind !== undefined && lane === this.#common ? this.#own(kind) : undefined;
+    const group = own && this.#groupOf(own);
+    const watched: [Lane, Admission][] = [];
+    if (own !== undefined) watched.push([own, own.observe()]);
+    if (group !== undefined) watched.push([group, group.observe()]);
+    this.#active++;
     this.#publish();
+    return { lane, admission, watched };
   }
 
-  #admit(now: number, place: Place | undefined): Admission {
-    const admission = { startedAt: now, load: ++this.#active, place, hasEnded: false };
-    this.#publish();
-    return admission;
-  }
-
-  #keepMoving(): void {
-    const now = this.#loop.now();
-    if (this.#limit.hasRoom(this.#active, now)) this.#turns.drain();
-    if (this.#tickedAt !== undefined) return;
-    this.#tickedAt = now;
-    this.#loop.after(TICK_MS, () => this.#tick());
-  }
-
-  #startNext(): boolean {
-    const now = this.#loop.now();
-    if (this.#waiters.size === 0 || !this.#limit.hasRoom(this.#active, now)) return false;
-    const { waiters } = this.#queueWith(Math.max).takeTurn() as Share<Waiter>;
-    const [oldest] = waiters;
-    // While the queue grows, the oldest may never get a useful answer, and the newest still can.
-    const waiter = (
-      this.#backlog.isGrowing && !this.#backlog.isOverloaded(now) ? [...waiters].at(-1) : oldest
-    ) as Waiter;
-    waiter.queue.count(waiter.share, 1);
-    this.#backlog.admitted();
-    this.#remove(waiter);
-    waiter.decide(this.#admit(now, waiter));
-    return true;
-  }
-
-  #shedExcess(): void {
-    const maxLength = this.#backlog.maxLength(this.#loop.now(), this.#limit.isOnTrial);
-    while (this.#waiters.size > maxLength) {
-      const [oldest] = (this.#queueWith(Math.min).longest() as Share<Waiter>).waiters;
-      this.#refuse(oldest as Waiter);
-    }
-  }
-
-  /** The highest or the lowest priority that has waiters. */
-  #priorityWith(pick: (a: number, b: number) => number): number {
-    let chosen: number | undefined;
-    for (const [priority, queue] of this.#queues) {
-      if (queue.queued > 0) chosen = pick(chosen ?? priority, priority);
-      else if (queue.active === 0) this.#queues.delete(priority);
-    }
-    return chosen as number;
-  }
-
-  #queueWith(pick: (a: number, b: number) => number): FairQueue<Waiter> {
-    return this.#queues.get(this.#priorityWith(pick)) as FairQueue<Waiter>;
-  }
-
-  #tick(): void {
-    const elapsedMs = Math.min(this.#loop.now() - (this.#tickedAt as number), 4 * TICK_MS);
-    this.#tickedAt = undefined;
-    this.#waitClock += elapsedMs;
-    this.#backlog.look(this.#waiters.size, this.#active, elapsedMs, this.#loop.now());
-    for (const waiter of this.#waiters) {
-      if (this.#waitClock - waiter.since < this.#maxWaitMs) break;
-      this.#refuse(waiter);
-    }
-    this.#shedExcess();
-    if (this.#waiters.size > 0) this.#keepMoving();
-  }
-
-  #refuse(waiter: Waiter): void {
-    this.#backlog.refused(this.#loop.now());
-    this.#remove(waiter);
-    waiter.decide(undefined);
-  }
-
-  #remove(waiter: Waiter): boolean {
-    if (!this.#waiters.delete(waiter)) return false;
-    waiter.queue.remove(waiter.share, waiter);
-    if (this.#waiters.size === 0) this.#backlog.emptied();
-    this.#publish();
-    return true;
-  }
-
+  /** The limit that it shows is the sum of those that are in force. */
   #publish(): void {
     if (!events.hasSubscribers) return;
-    const limit = Math.ceil(this.#limit.limit);
-    events.publish({ type: 'load_shed', name: this.#name, limit, active: this.#active, queued: this.#waiters.size });
+    let [limit, queued] = [0, 0];
+    for (const lane of this.#inUse.add(this.#common)) {
+      if (!lane.isLimiting) this.#inUse.delete(lane);
+      if (lane.limit !== Infinity) limit += Math.ceil(lane.limit);
+      queued += lane.queued;
+    }
+    events.publish({ type: 'load_shed', name: this.#name, limit: limit || Infinity, active: this.#active, queued });
   }
 }

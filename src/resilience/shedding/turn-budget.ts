@@ -17,7 +17,9 @@ export const NODE_LOOP: Loop = {
 const BUDGET_MS = 10;
 const MAX_STARTS_PER_TURN = 64;
 /** How long the loop may go round reading new requests, and starting none. */
-const MAX_READING_MS = 3;
+const MAX_READING_MS = 25;
+/** Requests that keep the CPU for this long each can hold up the accepting of connections. */
+const HEAVY_MS = 0.5;
 
 /**
  * Keeps handlers that are busy on the CPU from holding up the event loop. Their latency shows nothing: the queue would
@@ -29,6 +31,8 @@ export class TurnBudget {
   readonly #startNext: () => boolean;
   /** When this turn started its first request. */
   #began: number | undefined;
+  #started = 0;
+  #readFirstUntil = 0;
   #isDraining = false;
   #batchSize = 2;
   #quietTurns = 0;
@@ -41,8 +45,14 @@ export class TurnBudget {
 
   /** Whether this turn has time to start one more. */
   spend(now: number): boolean {
-    if (this.#began !== undefined) return now - this.#began < BUDGET_MS;
+    if (this.#began !== undefined) {
+      this.#started++;
+      return now - this.#began < BUDGET_MS;
+    }
+    // Node accepts one connection in a turn. If each turn started a heavy request, a flood would stay unseen in the kernel.
+    if (now < this.#readFirstUntil) return false;
     this.#began = now;
+    this.#started = 1;
     this.#loop.atTurnEnd(this.#endTurn);
     return true;
   }
@@ -60,7 +70,15 @@ export class TurnBudget {
     this.#loop.atTurnEnd(this.#readOrStart);
   }
 
+  /** After heavy work, a request that comes straight away has probably been waiting, and others with it. */
+  #worked(began: number, started: number): void {
+    const now = this.#loop.now();
+    const eachMs = (now - began) / started;
+    this.#readFirstUntil = eachMs < HEAVY_MS ? 0 : now + Math.min(eachMs, BUDGET_MS);
+  }
+
   readonly #endTurn = (): void => {
+    this.#worked(this.#began as number, this.#started);
     this.#began = undefined;
   };
 
@@ -87,6 +105,7 @@ export class TurnBudget {
     this.#loop.atTurnEnd(() => {
       this.#batchSize = Math.min(MAX_STARTS_PER_TURN, 2 * started);
       this.#isDraining = false;
+      this.#worked(began as number, Math.max(1, started - Number(isDry)));
       this.#quietTurns = 0;
       if (!isDry) this.drain();
     });
