@@ -1,15 +1,11 @@
 import { PassThrough } from 'node:stream';
-import { CircuitBreaker, issueKey, MemoryKeyStore } from 'gatepack';
+import { CircuitBreaker } from 'gatepack';
 import { apiKeyAuth } from 'gatepack/express';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { recordFaults } from '../support/faults.js';
 import { onEveryFramework } from '../support/frameworks.js';
+import { storeWithKey } from '../support/sockets.js';
 import { sleep } from '../support/time.js';
-
-async function storeWithKey() {
-  const store = new MemoryKeyStore();
-  return { store, ...(await issueKey(store, { name: 'a', companyId: 'acme' })) };
-}
 
 onEveryFramework((pack) => {
   test('an event stream ends with its key, even below a second auth, and the breaker counts no failure', async () => {

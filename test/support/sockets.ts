@@ -1,5 +1,7 @@
 import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
+import { issueKey, MemoryKeyStore } from 'gatepack';
 import { onTestFinished } from 'vitest';
 import { WebSocket } from 'ws';
 
@@ -30,4 +32,21 @@ export function open(url, headers, protocols = []) {
       });
     });
   });
+}
+
+/** A store with one key of the company acme. */
+export async function storeWithKey() {
+  const store = new MemoryKeyStore();
+  const { key, record } = await issueKey(store, { name: 'a', companyId: 'acme' });
+  return { store, key, record, headers: { 'x-api-key': key } };
+}
+
+/** The pack, with an auth that checks again within a test's patience. */
+export function hurried(pack) {
+  return { ...pack, apiKeyAuth: (store, options) => pack.apiKeyAuth(store, options?.recheckMs && { recheckMs: 10 }) };
+}
+
+export function appAndServer({ Framework, isKoa }, create = createServer) {
+  const app = isKoa ? new Framework() : Framework();
+  return { app, server: create(isKoa ? app.callback() : app) };
 }
