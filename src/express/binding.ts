@@ -11,8 +11,7 @@ import { endWithProblem } from '../server/http/error-answer.js';
 import { beginRefusal, refuseIfEnded, refuseIfInterrupted } from '../server/http/refusal.js';
 import { depthOf } from '../server/http/target.js';
 import { stateOf } from '../server/state.js';
-import { upgradeResponse } from '../server/upgrades/response.js';
-import { bareMount, isBare, pathOf } from './bare.js';
+import { bareMount, isBare, pathOf, realResponse } from './bare.js';
 import { mountDepth, mountHasParameters } from './layers.js';
 import { reshape } from './reshape.js';
 import { watchErrors } from './route-errors.js';
@@ -85,8 +84,7 @@ export function toMiddleware(
   }
 
   return wrapping<Middleware>(gate, function gatepack(req, given, next) {
-    // For an upgrade, socket.io passes a stand-in that cannot send an answer.
-    const res = given.getHeaderNames === undefined && req.headers.upgrade ? upgradeResponse(req) : given;
+    const res = realResponse(req, given);
     reshape(req, res);
     // Express sets this, and a mock or a bare request lacks it.
     (req as Request).res ??= res as Response;
