@@ -182,7 +182,8 @@ export class Observer implements AnswersListener {
     this.#cause ??= { by: 'pack', why };
     this.decide(this.res.statusCode);
     this.abort(why);
-    setImmediate(() => (this.#isSwitched ? this.req.socket.destroy() : cutOff(this.res)));
+    // A proxy closes its other side on an error, and not on a bare close.
+    setImmediate(() => (this.#isSwitched ? this.req.socket.destroy(why) : cutOff(this.res)));
   }
 
   /** The route has thrown. The app's error handlers may yet turn that into an answer. */
