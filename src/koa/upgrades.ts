@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import type { Server } from 'node:http';
 import type Koa from 'koa';
 import type { Context } from 'koa';
@@ -24,13 +25,14 @@ export function guardUpgrades(server: Pick<Server, keyof NodeJS.EventEmitter>, o
     const translate = errorTranslator<Context>(binding, {});
     return async (req, res, pass) => {
       const ctx = app.createContext(req, res) as Context;
-      let hasPassed = false;
+      let passInContext: (() => void) | undefined;
       res.statusCode = 404;
       try {
         await run(ctx, async () => {
-          hasPassed = true;
+          // The listeners must see what `requestContext` has set up, which is gone once the middlewares return.
+          passInContext = AsyncResource.bind(pass);
         });
-        if (hasPassed) return pass();
+        if (passInContext) return passInContext();
       } catch (thrown) {
         const error = translate(ctx, thrown);
         if (!beginError(req, res, error)) return;

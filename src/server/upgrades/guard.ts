@@ -57,7 +57,11 @@ export function guardServer(
     const req: IncomingMessage = args[0];
     const res = upgradeResponse(req);
     // In a tick of its own, what a listener throws is not taken for a middleware's error.
-    const handOver = () => res.headersSent || req.socket.destroyed || emit.call(server, event, ...args);
+    const handOver = () => {
+      if (res.headersSent || req.socket.destroyed) return;
+      // The last listener may have gone meanwhile, as at shutdown. Nobody else would close the socket.
+      if (!emit.call(server, event, ...args)) res.writeHead(503, { 'Content-Length': 0 }).end();
+    };
     run(Object.assign(req, { res }), res, () => process.nextTick(handOver));
     return true;
   };
