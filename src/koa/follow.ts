@@ -47,13 +47,15 @@ async function follow(ctx: Context, next: Next, observer: Observer, takesDraft: 
 
 /** Koa writes nothing once the client has gone, and the observer would never learn what the answer would have been. */
 function makeKoaWrite(ctx: Context, observer: Observer): void {
-  hooksOf(ctx).writesAnyway ??= (isError) => {
+  // Named first, for the reason that `onHead` gives.
+  const writesAnyway = (isError: boolean) => {
     if (observer.isHandlerOver) return false;
     if (isError || !isStream(ctx.body)) return true;
     // Koa has destroyed it by now. It takes a closed HTTP/2 response, which has no socket, for one that can be written.
     if (!observer.hasTimedOut && (observer.isInterrupted || !ctx.response.writable)) observer.breakOff();
     return false;
   };
+  hooksOf(ctx).writesAnyway ??= writesAnyway;
 }
 
 /** Gives the context a response with no client, since Koa ignores a status or a header once the real one has been sent. */

@@ -46,14 +46,17 @@ function runGuarded(ctx: Context, next: Next, call: GuardedCall, fallback: Fallb
   let endedInTime = false;
   let writesByItself: boolean | undefined;
   return new Promise((resolve, reject) => {
-    call.beforeTimeout = (late) => late && divertAnswer(ctx, late);
-    call.afterTimeout = () => {
+    // Named first, for the reason that `onHead` gives.
+    const beforeTimeout = (late: ServerResponse | undefined) => late && divertAnswer(ctx, late);
+    const afterTimeout = () => {
       // If it is a middleware above that is slow, Koa itself will come to write the late answer.
       if (endedInTime) return;
       writesByItself = ctx.respond === false;
       ctx.respond = false;
       resolve();
     };
+    call.beforeTimeout = beforeTimeout;
+    call.afterTimeout = afterTimeout;
     next().then(
       () => {
         endedInTime = !call.timedOut;
