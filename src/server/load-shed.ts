@@ -42,6 +42,13 @@ export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   name?: string | undefined;
 }
 
+/** A request, with its path and kind as they were before the router saw it. */
+interface Arrival<R> {
+  readonly request: R;
+  readonly path: string;
+  readonly kind: Kind | undefined;
+}
+
 const PRIORITY_RULE = required(is.number('a number', (value) => !Number.isNaN(value)));
 
 /** A request whose body has not all come after this long is waiting for its client, and not for the service. */
@@ -68,21 +75,28 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const kinds = new Kinds();
 
   /** Once a request has been served, the router has shown what it was. */
-  function learn(request: R, path: string, kind: Kind | undefined, pass: Pass): void {
+  function learn({ request, path, kind }: Arrival<R>, pass: Pass): void {
     const route = binding.route(request);
-    if (route !== undefined && route === kind?.route) return;
+    // With no router to go by, a segment that was taken for a value may yet turn out to be a name.
+    if (kind !== undefined && route === kind.route && (route !== undefined || !kind.name.includes('*'))) return;
     shedder.learnt(kinds.learn(binding.req(request).method ?? '', path, route, binding.params(request)).name, pass);
   }
 
   function admit(request: R, observer: Observer): MaybePromise<Verdict> {
     const path = binding.path(request);
     const kind = kinds.find(observer.req.method ?? '', path);
-    const hold = (pass: Pass) =>
-      void observer.subscribe(
-        new Running(shedder, pass, observer.req, uploads, () => learn(request, path, kind, pass)),
-      );
-    const passed = shedder.tryAdmit(kind?.name);
-    if (passed !== undefined) return hold(passed);
+    const passed = shedder.tryAdmit(kind?.name, observer.req.socket?.bytesWritten === 0);
+    const arrival = { request, path, kind };
+    return passed === undefined ? wait(arrival, observer) : hold(arrival, observer, passed);
+  }
+
+  function hold(arrival: Arrival<R>, observer: Observer, pass: Pass): Verdict {
+    observer.subscribe(new Running(shedder, pass, observer.req, uploads, () => learn(arrival, pass)));
+    return undefined;
+  }
+
+  function wait(arrival: Arrival<R>, observer: Observer): MaybePromise<Verdict> {
+    const { request, kind } = arrival;
     const rank = priority(stateOf(observer.req).tenant, request);
     checkValue('loadShed', 'the result of priority', rank, PRIORITY_RULE);
     const caller = callerOf(request);
@@ -90,7 +104,7 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     return new Promise((resolve) => {
       const withdraw = shedder.wait(kind?.name, caller, rank, (pass) => {
         if (pass === undefined) return resolve(overloaded());
-        if (!observer.isInterrupted) return resolve(hold(pass));
+        if (!observer.isInterrupted) return resolve(hold(arrival, observer, pass));
         shedder.end(pass, false);
         resolve(new ClientGoneError());
       });

@@ -88,9 +88,10 @@ export class Lane {
   }
 
   /** Lets a request in if it need not wait. */
-  tryAdmit(): Admission | undefined {
+  tryAdmit(isFresh: boolean): Admission | undefined {
     const now = this.#loop.now();
-    const mayStart = this.#waiters.size === 0 && this.#limit.hasRoom(this.#active, now) && this.#turns.spend(now);
+    const mayStart =
+      this.#waiters.size === 0 && this.#limit.hasRoom(this.#active, now) && this.#turns.spend(now, isFresh);
     return mayStart ? this.#admit(now, undefined) : undefined;
   }
 

@@ -35,10 +35,10 @@ export class Shedder {
     this.#common = this.#newLane();
   }
 
-  /** Lets a request in if it need not wait. `kind` is absent for one that is like no other so far. */
-  tryAdmit(kind: string | undefined): Pass | undefined {
+  /** Lets a request in if it need not wait. `kind` is absent for one that is like no other so far, and `isFresh` says that it has come on a new connection. */
+  tryAdmit(kind: string | undefined, isFresh: boolean): Pass | undefined {
     const lane = this.#laneFor(kind);
-    const admission = lane.tryAdmit();
+    const admission = lane.tryAdmit(isFresh);
     return admission && this.#pass(lane, admission, kind);
   }
 

@@ -43,14 +43,14 @@ export class TurnBudget {
     this.#startNext = startNext;
   }
 
-  /** Whether this turn has time to start one more. */
-  spend(now: number): boolean {
+  /** Whether this turn has time to start one more. `isFresh` says that it is the first request on its connection. */
+  spend(now: number, isFresh: boolean): boolean {
     if (this.#began !== undefined) {
       this.#started++;
       return now - this.#began < BUDGET_MS;
     }
     // Node accepts one connection in a turn. If each turn started a heavy request, a flood would stay unseen in the kernel.
-    if (now < this.#readFirstUntil) return false;
+    if (isFresh && now < this.#readFirstUntil) return false;
     this.#began = now;
     this.#started = 1;
     this.#loop.atTurnEnd(this.#endTurn);
