@@ -11,7 +11,19 @@ const { concurrencyLimit, loadShed, setTenant } = await import(`gatepack/${frame
 const GUARDS = {
   none: () => [],
   loadShed: () => [loadShed()],
-  'an empty 503': () => [loadShed({ onReject: (_req, res) => res.end() })],
+  // The least that any shedder can do: keep a short queue, start one request in each turn, and refuse with no body.
+  'an empty 503'() {
+    const waiting = [];
+    const startNext = () => {
+      if (waiting.length > 1) setImmediate(startNext);
+      waiting.shift()();
+    };
+    const shed = (req, res, next) => {
+      if (waiting.length >= 16 && req.headers.tenant !== 'quiet') res.writeHead(503, { 'Content-Length': 0 }).end();
+      else if (waiting.push(next) === 1) setImmediate(startNext);
+    };
+    return [shed];
+  },
   concurrencyLimit: () => [concurrencyLimit({ max: 200, maxPerTenant: 20, maxQueue: 100 })],
   'overload-protection': async () => [(await import('overload-protection')).default('express', { production: true })],
   async 'toobusy-js'() {

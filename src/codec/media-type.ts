@@ -8,7 +8,7 @@ export interface MediaType {
   readonly parameters?: ReadonlyMap<string, string>;
 }
 
-const PLAIN_JSON: MediaType = { essence: 'application/json', charset: undefined, isJson: true };
+export const PLAIN_JSON: MediaType = { essence: 'application/json', charset: undefined, isJson: true };
 const ESSENCE = /^[\w!#$%&'+.^`|~-]+\/[\w!#$%&'+.^`|~-]+$/;
 // A quoted value is taken whole, so that a semicolon inside it starts no parameter.
 const PARAMETER = /;([^;=]*)(?:=[ \t]*("(?:[^"\\]|\\.)*"?|[^;]*))?/g;

@@ -72,15 +72,20 @@ export function toMiddleware(
   onReject?: RejectHandler,
   option: AnswerOption = 'onReject',
 ): Middleware {
-  async function refuse(req: Request, res: Response, error: GatepackError): Promise<void> {
-    if (!beginRefusal(req, res, error)) return;
-    if (onReject === undefined) endWithProblem(res, error);
-    else await answerThroughApp(req, res, error, option, () => onReject(req, res, error));
+  // Only an answer that the app writes needs a promise. Under a flood, refusals are most of the work.
+  function refuse(req: Request, res: Response, error: GatepackError, next: Next): void {
+    try {
+      if (!beginRefusal(req, res, error)) return;
+      if (onReject === undefined) endWithProblem(res, error);
+      else answerThroughApp(req, res, error, option, () => onReject(req, res, error)).catch(passError(next));
+    } catch (thrown) {
+      next(asError(thrown));
+    }
   }
 
   function follow(verdict: Verdict, req: IncomingMessage, res: ServerResponse, next: Next): void {
     if (verdict === undefined) next();
-    else refuse(req as Request, res as Response, verdict).catch(passError(next));
+    else refuse(req as Request, res as Response, verdict, next);
   }
 
   return wrapping<Middleware>(gate, function gatepack(req, given, next) {

@@ -10,7 +10,8 @@ import { compileSchema, isInstance } from '../validation/compile-schema.js';
 import { type Checked, isStandard, type SchemaCheck } from '../validation/schema.js';
 import { TextSchema } from '../validation/text-schema.js';
 import { withAbout } from './about.js';
-import type { Binding, Gate } from './binding.js';
+import type { Binding, Gate, Verdict } from './binding.js';
+import { whenRead } from './http/read-body.js';
 import { type BodyKind, BodyReader } from './input/body.js';
 import { inputContract } from './input/contract.js';
 import {
@@ -21,6 +22,7 @@ import {
   resolveBodySettings,
 } from './input/options.js';
 import { urlOf } from './input/query.js';
+import { isPlainJson } from './input/receive.js';
 import { catchRefusal, schemaVerdict } from './input/verdict.js';
 import { compileSkip } from './skip.js';
 import { type RequestState, stateOf } from './state.js';
@@ -31,6 +33,7 @@ type Faults = SchemaFault[] | undefined;
 type PartCheck<R> = (request: R, state: RequestState, body: BodyKind) => MaybePromise<Faults>;
 
 const OWNER = 'validateInput';
+const JSON_TYPE = 'application/json';
 
 /** A schema mounted for a whole router is not about these. */
 const METHODS_WITHOUT_BODY = new Set(['GET', 'HEAD', 'OPTIONS']);
@@ -51,12 +54,39 @@ export function inputGate<R>(binding: Binding<R>, options: InputOptions<R, unkno
   ].filter((part) => part !== undefined);
   if (options.schema !== undefined) warnOfUnseenForms(settings);
 
+  const { schema, querySchema, paramsSchema, headersSchema, ajv, verify, parse } = options;
+  // The direct path leaves the request's async context, which only the app's own code would notice.
+  const runsAppCode =
+    [ajv, verify, parse].some(Boolean) || [schema, querySchema, paramsSchema, headersSchema].some(isStandard);
+  const mayGoDirect = readsBody && !runsAppCode && settings.allows(JSON_TYPE) && !settings.streams(JSON_TYPE);
+  const checkSchemas = (request: R, state: RequestState, body: BodyKind) =>
+    schemaVerdict(parts.map((check) => check(request, state, body)));
+
+  /** The usual request, with one promise where the general path makes four. */
+  function checkDirectly(request: R, req: IncomingMessage, state: RequestState): Promise<Verdict> {
+    return new Promise((resolve, reject) =>
+      whenRead(req, settings.maxBodyBytes, settings.timeouts, (read) => {
+        try {
+          resolve(
+            catchRefusal(() =>
+              checkSchemas(request, state, new BodyReader(binding, settings, request, state).takePlain(read)),
+            ),
+          );
+        } catch (error) {
+          reject(error);
+        }
+      }),
+    );
+  }
+
   const gate: Gate<R> = (request) => {
     if (skip?.(request)) return undefined;
-    const state = stateOf(binding.req(request));
-    const checkSchemas = (body: BodyKind) => schemaVerdict(parts.map((check) => check(request, state, body)));
+    const req = binding.req(request);
+    const state = stateOf(req);
+    if (mayGoDirect && isPlainJson(req, settings)) return checkDirectly(request, req, state);
+    const check = (body: BodyKind) => checkSchemas(request, state, body);
     return catchRefusal(() =>
-      readsBody ? new BodyReader(binding, settings, request, state).run(checkSchemas) : checkSchemas('opaque'),
+      readsBody ? new BodyReader(binding, settings, request, state).run(check) : check('opaque'),
     );
   };
   return withAbout(gate, {

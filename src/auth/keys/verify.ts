@@ -22,13 +22,23 @@ export interface VerifySettings {
   readonly prefix: string;
   readonly timeoutMs: number;
   readonly clock: Clock;
+  /** The hashes of keys whose checksums need no further test. */
+  readonly sound: Set<string>;
 }
+
+const MAX_SOUND = 10_000;
 
 /** Never throws or rejects, and makes no promise if the store made none. */
 export function verifyKey(store: KeyLookup, key: string, settings: VerifySettings): MaybePromise<KeyVerdict> {
-  if (isDamaged(key, settings.prefix)) return 'api_key_malformed';
+  const hash = hashKey(key);
+  const { sound } = settings;
+  if (!sound.has(hash)) {
+    if (isDamaged(key, settings.prefix)) return 'api_key_malformed';
+    if (sound.size >= MAX_SOUND) sound.clear();
+    sound.add(hash);
+  }
   try {
-    const row = store.findByHash(hashKey(key));
+    const row = store.findByHash(hash);
     if (!isThenable(row)) return checkRow(row, settings.clock);
     return withTimeout(row, settings.timeoutMs, 'The look-up').then(
       (found) => checkRow(found, settings.clock),

@@ -96,7 +96,12 @@ export function apiKeyGate<R>(
     getKey,
     onError,
   } = options;
-  const settings = { prefix: withSeparator(options.prefix ?? DEFAULT_PREFIX), timeoutMs, clock };
+  const settings = {
+    prefix: withSeparator(options.prefix ?? DEFAULT_PREFIX),
+    timeoutMs,
+    clock,
+    sound: new Set<string>(),
+  };
   const skips = compileSkip('apiKeyAuth', binding, options.skip);
   const readKey = keyReader(header.toLowerCase(), bearer, optional);
   const challenge = bearer ? `${keyChallenge(header)}, ${BEARER_CHALLENGE}` : keyChallenge(header);

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { GatepackError } from '../../core/errors.js';
+import { AuthError, type GatepackError, LimitError } from '../../core/errors.js';
 import { PROBLEM_TYPE, toProblem } from '../../core/problem.js';
 
 /** They describe an answer that a handler began, and would make ours unreadable or cached. */
@@ -18,8 +18,16 @@ export function setErrorHead(req: IncomingMessage, res: ServerResponse, error: G
   if (req.httpVersionMajor < 2) res.statusMessage = '';
 }
 
+/** A flood gets the same refusal again and again. */
+let last = { code: '', status: 0, detail: undefined as string | undefined, text: '' };
+
 export function problemText(error: GatepackError): string {
-  return JSON.stringify(toProblem(error));
+  const isPlain = error.extensions === undefined && (error instanceof LimitError || error instanceof AuthError);
+  if (!isPlain) return JSON.stringify(toProblem(error));
+  const { code, status, detail } = error;
+  if (last.code !== code || last.status !== status || last.detail !== detail)
+    last = { code, status, detail, text: JSON.stringify(toProblem(error)) };
+  return last.text;
 }
 
 /** Sets the headers of a problem document, and gives its text. */

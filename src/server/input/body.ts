@@ -6,14 +6,15 @@ import { exactText, parseJson, parseJsonWith } from '../../codec/json.js';
 import { findHazard, hazardError } from '../../codec/json-hazards.js';
 import { scanJson } from '../../codec/json-scan.js';
 import { exactFormOf } from '../../codec/large-integers.js';
-import type { MediaType } from '../../codec/media-type.js';
+import { type MediaType, PLAIN_JSON } from '../../codec/media-type.js';
 import { andThen, type MaybePromise } from '../../core/async.js';
 import { AuthError, SetupError } from '../../core/errors.js';
 import { isObject } from '../../core/options.js';
 import type { Binding } from '../binding.js';
+import type { BodyRead } from '../http/read-body.js';
 import type { RequestState } from '../state.js';
 import type { BodySettings } from './options.js';
-import { type Arrival, receiveBody, tooLarge } from './receive.js';
+import { type Arrival, bytesOf, receiveBody, tooLarge } from './receive.js';
 
 /**
  * `data` is a parsed value, which a schema can judge. `fields` is a form's texts, which must be coerced first.
@@ -50,6 +51,11 @@ export class BodyReader<R> {
         throw new AuthError('signature_invalid', "The request's signature is missing or wrong.", 'Signature');
       });
     });
+  }
+
+  /** Takes what has been read of a plain JSON body. */
+  takePlain(read: BodyRead): BodyKind {
+    return this.#parse(bytesOf(read, this.#settings), PLAIN_JSON);
   }
 
   get #body(): unknown {

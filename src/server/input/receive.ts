@@ -59,6 +59,14 @@ export function receiveBody(
   return { as: 'earlier', type, size: headers['content-encoding'] === undefined ? declared : undefined };
 }
 
+/** Whether a body is the usual kind, which needs none of the cases above: unread JSON whose length is known and allowed. */
+export function isPlainJson(req: IncomingMessage, { maxBodyBytes }: Settings): boolean {
+  const { 'content-type': type, 'content-length': length, 'content-encoding': coding, expect } = req.headers;
+  if (type !== 'application/json' || coding !== undefined || expect !== undefined) return false;
+  const isUnread = req instanceof Readable && !req.readableDidRead && !req.readableEnded;
+  return isUnread && Number(length) > 0 && Number(length) <= maxBodyBytes;
+}
+
 export function tooLarge({ maxBodyBytes }: Settings, more = ''): InputError {
   return new InputError('body_too_large', `The body may have ${maxBodyBytes} bytes at most${more}.`);
 }
@@ -113,7 +121,7 @@ function read(req: IncomingMessage, res: ServerResponse, maxBytes: number, setti
   return readBody(req, maxBytes, settings.timeouts);
 }
 
-function bytesOf(result: BodyRead, settings: Settings): Buffer {
+export function bytesOf(result: BodyRead, settings: Settings): Buffer {
   if (result === 'gone') throw new ClientGoneError();
   if (result === 'too_large') throw tooLarge(settings);
   if (result !== 'timeout') return result;
