@@ -25,7 +25,7 @@ export { type KeysOfOptions, keysOf, type TenantKeys } from './auth/keys/tenant-
 export { hasPermission } from './auth/permissions.js';
 export type { TenantInit } from './auth/tenant.js';
 export type { Clock } from './core/clock.js';
-export { currentDeadline, currentRequestId, currentTenant, type Tenant } from './core/context.js';
+export { currentDeadline, currentOutbound, currentRequestId, currentTenant, type Tenant } from './core/context.js';
 export {
   AuthError,
   AuthUnavailableError,

@@ -1,5 +1,6 @@
 import { noop } from '../core/async.js';
 import { steadyClock } from '../core/clock.js';
+import { countOutbound } from '../core/context.js';
 import { GatepackError } from '../core/errors.js';
 import { events } from '../core/events.js';
 import { optionError } from '../core/options.js';
@@ -19,10 +20,25 @@ export function runCall(
   options: CallOptions,
   throwHttpErrors: boolean,
   send: () => Promise<ClientResponse>,
-  publishes = events.hasSubscribers,
+  isCounted = true,
 ): Promise<ClientResponse> {
   const { lifetime } = request;
-  const startedAt = publishes ? steadyClock.now() : undefined;
+  const publishes = isCounted && events.hasSubscribers;
+  const tally = isCounted ? countOutbound() : undefined;
+  const startedAt = publishes || tally ? steadyClock.now() : undefined;
+  const record = (status: number | undefined, error: string | undefined) => {
+    const durationMs = steadyClock.now() - (startedAt as number);
+    if (tally) tally.durationMs += durationMs;
+    if (publishes)
+      events.publish({
+        type: 'client_call',
+        call: infoOf(request),
+        attempts: request.call.attempts,
+        durationMs,
+        status,
+        error,
+      });
+  };
   return new Promise((resolve, reject) => {
     let settled = false;
     // Ends whatever a layer began and then dropped, which would hold its connection for good.
@@ -37,15 +53,14 @@ export function runCall(
       // A signal's reason is the caller's own, and one error may end several calls.
       if (error instanceof GatepackError && error !== options.signal?.reason)
         Reflect.set(error, 'neverSent', error.neverSent !== false && request.call.exposure.count === 0);
-      if (startedAt !== undefined)
-        publish(request, startedAt, (error as HttpStatusError | undefined)?.response?.status, kindOf(error));
+      if (startedAt !== undefined) record((error as HttpStatusError | undefined)?.response?.status, kindOf(error));
       reject(error);
     };
     const succeed = (response: ClientResponse) => {
       if (settled) return response.discard();
       settled = true;
       whenFinished(response, end);
-      if (startedAt !== undefined) publish(request, startedAt, response.status, undefined);
+      if (startedAt !== undefined) record(response.status, undefined);
       resolve(response);
     };
     const conclude = (response: ClientResponse) => {
@@ -81,21 +96,4 @@ async function inspect(
   if (schema !== undefined) await applySchema(schema, request, response);
   if (throws) throw new HttpStatusError(request, response);
   return response;
-}
-
-function publish(
-  request: ClientRequest,
-  startedAt: number,
-  status: number | undefined,
-  error: string | undefined,
-): void {
-  const durationMs = steadyClock.now() - startedAt;
-  events.publish({
-    type: 'client_call',
-    call: infoOf(request),
-    attempts: request.call.attempts,
-    durationMs,
-    status,
-    error,
-  });
 }

@@ -12,7 +12,7 @@ import type { QuotaOptions } from '../server/quota/options.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';
 import { applyEnvironment } from './environment.js';
-import { readConfigFile } from './file.js';
+import { readConfigFile, sectionOf } from './file.js';
 import { LAYOUT } from './layout.js';
 import { buildOptions, mergeTrees, readTree, type Tree } from './tree.js';
 
@@ -42,23 +42,36 @@ const USUAL_FILES = ['gatepack.yaml', 'gatepack.yml', 'gatepack.json'];
  */
 export async function loadConfig(
   path?: string | URL,
-  options: { env?: NodeJS.ProcessEnv | undefined } = {},
+  options: {
+    env?: NodeJS.ProcessEnv | undefined;
+    /** Where the pack's settings are within a file of your own, as a dotted path such as `'api.guards'`. */
+    section?: string | undefined;
+  } = {},
 ): Promise<Config> {
   checkValue('loadConfig', 'path', path, is.either(is.text, is.withMethods('a file URL', 'toJSON')));
-  checkOptions('loadConfig', options, { env: is.object });
-  const { env = process.env } = options;
+  checkOptions('loadConfig', options, {
+    env: is.object,
+    section: is.matching('a dotted path such as "api.guards"', /^[^.]+(?:\.[^.]+)*$/),
+  });
+  const { env = process.env, section } = options;
+  const keys = section?.split('.') ?? [];
   const file =
     path instanceof URL
       ? fileURLToPath(path)
       : (path ?? (env.GATEPACK_CONFIG || USUAL_FILES.find((name) => existsSync(name))));
   const source = file ?? 'The GATEPACK_* variables';
-  const written = file === undefined ? {} : await readConfigFile(file);
+  const written = file === undefined ? {} : sectionOf(await readConfigFile(file), keys, file);
   if (isObject(written)) delete written.$schema;
 
-  const tree = applyEnvironment(readTree(LAYOUT, written, [], source) as Tree, env);
+  const tree = applyEnvironment(readTree(LAYOUT, written, keys, source) as Tree, env);
   const { client = {}, clients = {} } = tree;
   const merged = Object.fromEntries(
     Object.entries(clients as Tree).map(([name, own]) => [name, mergeTrees(client, own)]),
   );
-  return buildOptions(LAYOUT, { validation: {}, breakers: {}, ...tree, client, clients: merged }, [], source) as Config;
+  return buildOptions(
+    LAYOUT,
+    { validation: {}, breakers: {}, ...tree, client, clients: merged },
+    keys,
+    source,
+  ) as Config;
 }

@@ -117,7 +117,8 @@ const clientFields = {
   requestType: text,
   retry: group(
     {
-      maxRetries: whole(0),
+      maxRetries: either(whole(0), unlimited),
+      ignoreRetryAfter: boolean,
       backoff,
       maxRetryAfter: spanOrZero,
       budget: group({ tokens: count, perSecond: number(0), perCall: number(0) }, { or: off }),
@@ -158,6 +159,8 @@ const clientFields = {
     {
       ...cachePolicy,
       shared: boolean,
+      folder: text,
+      rewriteCacheControl: boolean,
       maxEntry: size,
       storeTimeout: timeout,
       rules: {

@@ -16,11 +16,20 @@ export interface Tenant {
   readonly billingAnchor?: Date;
 }
 
+/** The calls that one request has made through the pack's HTTP clients. */
+export interface Outbound {
+  /** A call counts once, however often it is retried. */
+  calls: number;
+  /** The sum over the calls that have ended, so those made side by side each count in full. */
+  durationMs: number;
+}
+
 export interface RequestContext {
   readonly requestId: string | undefined;
   readonly tenant: Tenant | undefined;
   /** Milliseconds since 1970. */
   readonly deadline: number | undefined;
+  outbound: Outbound | undefined;
   /** Where pino-http and the like leave the request's logger. */
   readonly logHolder: { log?: unknown } | undefined;
 }
@@ -51,4 +60,22 @@ export function currentRequestId(): string | undefined {
 export function currentDeadline(): Date | undefined {
   const deadline = contextStorage.getStore()?.deadline;
   return deadline === undefined ? undefined : new Date(deadline);
+}
+
+/**
+ * How many outbound calls the request being served has made so far, and their time, behind `requestContext()`.
+ * @example app.use(pinoHttp({ customSuccessObject: (_req, _res, line) => ({ ...line, outbound: currentOutbound() }) }));
+ */
+export function currentOutbound(): Outbound | undefined {
+  const context = contextStorage.getStore();
+  return context && { calls: 0, durationMs: 0, ...context.outbound };
+}
+
+/** Counts a call against the request being served, and gives the tally to which its time is to be added. */
+export function countOutbound(): Outbound | undefined {
+  const context = contextStorage.getStore();
+  if (context === undefined) return undefined;
+  context.outbound ??= { calls: 0, durationMs: 0 };
+  context.outbound.calls++;
+  return context.outbound;
 }

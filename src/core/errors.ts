@@ -213,8 +213,10 @@ export class CircuitOpenError extends GatepackError<'circuit_open'> {
   /** The breaker's name. It may name an internal host, so the caller is not told. */
   readonly circuit: string;
   readonly retryAfterMs: number;
+  /** `half-open` means that the circuit is being tried again, and that its probes are all taken. */
+  readonly state: 'open' | 'half-open';
 
-  constructor(circuit: string, retryAfterMs: number) {
+  constructor(circuit: string, retryAfterMs: number, state: CircuitOpenError['state'] = 'open') {
     super('circuit_open', `Circuit "${circuit}" is open. Try again in ${retryAfterSeconds(retryAfterMs)} s.`, {
       status: 503,
       headers: retryHeaders(retryAfterMs),
@@ -222,6 +224,7 @@ export class CircuitOpenError extends GatepackError<'circuit_open'> {
       trace: false,
     });
     this.circuit = circuit;
+    this.state = state;
     this.retryAfterMs = retryAfterMs;
   }
 }

@@ -54,7 +54,7 @@ export type GatepackEvent =
   | { type: 'breaker_call'; name: string; outcome: Outcome | 'refused'; state: CircuitState }
   | ({ type: 'breaker_state' } & StateChange)
   | { type: 'load_shed'; name: string; limit: number; active: number; queued: number }
-  | { type: 'concurrency'; name: string; active: number; queued: number }
+  | { type: 'concurrency'; name: string; max: number; active: number; queued: number }
   | {
       type: 'client_attempt_start';
       call: ClientCallInfo;
@@ -66,6 +66,7 @@ export type GatepackEvent =
   | { type: 'client_retry'; call: ClientCallInfo; waitMs: number }
   | { type: 'client_budget_exhausted'; call: ClientCallInfo }
   | { type: 'client_cache'; call: ClientCallInfo; result: 'HIT' | 'MISS' | 'STALE' | 'REVALIDATED' }
+  | { type: 'client_cache_too_large'; call: ClientCallInfo; maxEntryBytes: number }
   | { type: 'client_cache_size'; client: string; entries: number; bytes: number }
   | { type: 'fault'; error: GatepackError };
 

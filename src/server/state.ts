@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Claims } from '../auth/jwt/claims.js';
 import type { ApiKey } from '../auth/keys/record.js';
 import type { JsonLimits } from '../codec/json-hazards.js';
-import type { RequestContext, Tenant } from '../core/context.js';
+import type { Outbound, RequestContext, Tenant } from '../core/context.js';
 import { Observer } from './observer/observer.js';
 
 /**
@@ -13,6 +13,7 @@ export class RequestState implements RequestContext {
   requestId: string | undefined;
   deadline: number | undefined;
   logHolder: object | undefined;
+  outbound: Outbound | undefined;
 
   /** The truth about the caller. `req.tenant` is only a copy, which other libraries also write to. */
   tenant: Tenant | undefined;

@@ -116,3 +116,12 @@ export function coversError(freshness: Freshness, wants: Directives, now: number
   const allowedMs = parseSeconds(wants.get('stale-if-error')) ?? (wants.has('no-cache') ? 0 : freshness.ifErrorMs);
   return freshness.mayBeStale && allowedMs > 0 && now - freshness.freshUntil < allowedMs;
 }
+
+/** The response's `Cache-Control`, with the lifetime that the policy gives it in place of its own. */
+export function appliedCacheControl(policy: Policy, stored: Timed): string {
+  const seconds = Math.max(0, Math.floor((freshnessOf(policy, stored).freshUntil - stored.bornAt) / 1000));
+  const directives = stored.headers['cache-control']?.match(/(?:"[^"]*"|[^,])+/g)?.map((each) => each.trim()) ?? [];
+  const isReplaced = (each: string) =>
+    /^(?:max-age|s-maxage)\b|^$/i.test(each) || (seconds > 0 && /^no-cache$/i.test(each));
+  return [`max-age=${seconds}`, ...directives.filter((each) => !isReplaced(each))].join(', ');
+}

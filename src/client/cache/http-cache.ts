@@ -10,7 +10,7 @@ import { HttpStatusError } from '../response/status-error.js';
 import { type Directives, parseDirectives } from './directives.js';
 import type { Stored } from './entry.js';
 import { type Fetched, Flight, Flights } from './flights.js';
-import { coversError, freshnessOf, usabilityOf } from './freshness.js';
+import { appliedCacheControl, coversError, freshnessOf, usabilityOf } from './freshness.js';
 import { keyOf, resourceOf, variantOf } from './key.js';
 import { type CacheOptions, type CacheSettings, resolveCacheOptions } from './options.js';
 import { isConditional, type Lookup, refresh, unconditional } from './refresh.js';
@@ -95,7 +95,7 @@ export class HttpCache {
       if (isOutage(response.status) && covered()) {
         if (led) response.discard();
       } else if (led && !revalidated) {
-        return this.#mark(response, request, 'MISS');
+        return this.#mark(response, request, 'MISS', isOutage(response.status) ? undefined : stored);
       } else {
         const copy = this.#serve(
           stored as Stored,
@@ -180,10 +180,19 @@ export class HttpCache {
     // It may have been stored by a client that allows more.
     const { maxBytes } = request.call.limits;
     if (stored.body.length > maxBytes && !request.stream) throw new ResponseTooLargeError(request, maxBytes);
-    return this.#mark(serve(stored, request, this.settings.clock.now()), request, status);
+    return this.#mark(
+      serve(stored, request, this.settings.clock.now()),
+      request,
+      status,
+      isOutage(stored.status) && status === 'MISS' ? undefined : stored,
+    );
   }
 
-  #mark(response: ClientResponse, request: ClientRequest, status: CacheStatus): ClientResponse {
+  /** `stored` is the response as the cache keeps it, if it does. */
+  #mark(response: ClientResponse, request: ClientRequest, status: CacheStatus, stored?: Stored): ClientResponse {
+    const policy = stored && this.settings.rewriteCacheControl ? this.settings.policyFor(request) : undefined;
+    if (stored && policy && !parseDirectives(stored.headers['cache-control']).has('no-store'))
+      response.headers['cache-control'] = appliedCacheControl(policy, stored);
     response.cacheStatus = status;
     response.headers['x-cache'] = status;
     this.counts[status]++;

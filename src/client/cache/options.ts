@@ -1,8 +1,9 @@
 import { type Clock, wallClock } from '../../core/clock.js';
-import { checkOptions, definedOnly, is, type Rules, required, rule } from '../../core/options.js';
+import { checkOptions, definedOnly, is, optionError, type Rules, required, rule } from '../../core/options.js';
 import type { ErrorListener } from '../../core/report.js';
 import { STATUSES_RULE } from '../layers/retry.js';
 import type { ClientRequest } from '../request/request.js';
+import { DiskCacheStore } from './stores/disk.js';
 import { MemoryCacheStore } from './stores/memory.js';
 import { CACHE_STORE_RULE, type CacheStore } from './stores/store.js';
 
@@ -40,6 +41,13 @@ export interface CacheRule extends PolicyOptions {
 export interface CacheOptions extends PolicyOptions {
   /** @default a MemoryCacheStore of 64 MiB and 10 000 entries */
   store?: CacheStore | undefined;
+  /** Keeps the entries in a `DiskCacheStore` in this folder. It is the way to ask for one from a config file. */
+  folder?: string | undefined;
+  /**
+   * Sets the `max-age` of each stored answer that it gives you to the freshness that it really applies.
+   * @default false
+   */
+  rewriteCacheControl?: boolean | undefined;
   /**
    * Behaves as a shared cache: honours `s-maxage`, and stores nothing `private`. Callers are kept apart either way.
    * @default false
@@ -69,7 +77,9 @@ export interface Policy extends PolicyOptions {
   readonly shared: boolean;
 }
 
-export type CacheSettings = Required<Pick<CacheOptions, 'store' | 'maxEntryBytes' | 'storeTimeoutMs' | 'clock'>> &
+export type CacheSettings = Required<
+  Pick<CacheOptions, 'store' | 'rewriteCacheControl' | 'maxEntryBytes' | 'storeTimeoutMs' | 'clock'>
+> &
   Pick<CacheOptions, 'key' | 'onError'> & {
     /** `undefined` for a request that is not cached. */
     policyFor(request: ClientRequest): Policy | undefined;
@@ -97,6 +107,8 @@ export function resolveCacheOptions(options: CacheOptions): CacheSettings {
   checkOptions('cache', options, {
     ...POLICY_RULES,
     store: CACHE_STORE_RULE,
+    folder: is.text,
+    rewriteCacheControl: is.boolean,
     shared: is.boolean,
     rules: is.listOf(is.object),
     key: is.function,
@@ -105,8 +117,12 @@ export function resolveCacheOptions(options: CacheOptions): CacheSettings {
     onError: is.function,
     clock: is.clock,
   });
+  if (options.store !== undefined && options.folder !== undefined)
+    throw optionError('cache', 'give store or folder, not both.');
   const {
-    store = new MemoryCacheStore(),
+    folder,
+    store = folder === undefined ? new MemoryCacheStore() : new DiskCacheStore(folder),
+    rewriteCacheControl = false,
     shared = false,
     rules = [],
     maxEntryBytes = 5 * 1024 * 1024,
@@ -132,7 +148,7 @@ export function resolveCacheOptions(options: CacheOptions): CacheSettings {
   table.push(compile({}));
   const policyFor = ({ method, url }: ClientRequest) =>
     table.find(({ covers, pattern }) => covers(method) && (pattern?.test(url.pathname) ?? true))?.policy;
-  return { store, maxEntryBytes, storeTimeoutMs, clock, key, onError, policyFor };
+  return { store, rewriteCacheControl, maxEntryBytes, storeTimeoutMs, clock, key, onError, policyFor };
 }
 
 function toPattern(path: string | RegExp): RegExp {

@@ -1,7 +1,8 @@
 import { Readable } from 'node:stream';
+import { events } from '../../core/events.js';
 import { isOutage } from '../errors.js';
 import { omitHeaders } from '../request/headers.js';
-import { type ClientRequest, type Next, withHeaders } from '../request/request.js';
+import { type ClientRequest, infoOf, type Next, withHeaders } from '../request/request.js';
 import type { ClientResponse, ResponseHeaders } from '../response/response.js';
 import { readUpTo, tap } from '../response/streams.js';
 import type { Stored } from './entry.js';
@@ -61,8 +62,16 @@ export async function refresh(lookup: Lookup, request: ClientRequest, flight: Fl
   else if (lookup.known !== undefined && outdatesKnown(answer)) await replaceWith([]);
 
   const { internals } = response;
+  const tooLarge = () =>
+    events.hasSubscribers && events.publish({ type: 'client_cache_too_large', call: infoOf(request), maxEntryBytes });
+  if (storable && !stored && !(internals.content instanceof Readable)) tooLarge();
   if (storable && !stored && internals.content instanceof Readable) {
-    internals.content = tap(internals.content, maxEntryBytes, (whole) => replaceWith([{ ...head, body: whole }]));
+    internals.content = tap(
+      internals.content,
+      maxEntryBytes,
+      (whole) => replaceWith([{ ...head, body: whole }]),
+      tooLarge,
+    );
     return { response, stored, sharable: false, tapped: true };
   }
   if (confirmed !== undefined) return { response, stored, revalidated: true, sharable: storable };

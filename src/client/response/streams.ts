@@ -54,13 +54,21 @@ export function relay(source: Readable, chunks: AsyncIterator<Buffer>, explain =
 /**
  * Passes a stream on and, if it ends whole within `maxBytes`, hands a copy of it to `onWhole` before it ends itself.
  */
-export function tap(source: Readable, maxBytes: number, onWhole: (bytes: Buffer) => unknown): Readable {
+export function tap(
+  source: Readable,
+  maxBytes: number,
+  onWhole: (bytes: Buffer) => unknown,
+  onTooLarge: () => unknown,
+): Readable {
   async function* chunks(): AsyncGenerator<Buffer> {
     let copies: Buffer[] | undefined = [];
     let size = 0;
     for await (const chunk of source) {
       size += chunk.length;
-      if (size > maxBytes) copies = undefined;
+      if (size > maxBytes && copies !== undefined) {
+        copies = undefined;
+        onTooLarge();
+      }
       copies?.push(Buffer.from(chunk));
       yield chunk;
     }

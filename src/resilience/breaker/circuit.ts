@@ -95,8 +95,10 @@ export class Circuit {
 
   /** The error for a call that was not admitted. */
   refusal(): CircuitOpenError {
-    const error = new CircuitOpenError(this.settings.name, this.retryAfterMs);
-    if (this.#phase.state === 'half-open') this.#probeRefusals.add(error);
+    const { retryAfterMs } = this;
+    const state = this.#phase.state === 'half-open' ? 'half-open' : 'open';
+    const error = new CircuitOpenError(this.settings.name, retryAfterMs, state);
+    if (state === 'half-open') this.#probeRefusals.add(error);
     return error;
   }
 

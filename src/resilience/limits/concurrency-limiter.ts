@@ -149,6 +149,7 @@ export class ConcurrencyLimiter {
 
   #publish(): void {
     const { active, queued } = this;
-    if (events.hasSubscribers) events.publish({ type: 'concurrency', name: this.#settings.name, active, queued });
+    const { name, max } = this.#settings;
+    if (events.hasSubscribers) events.publish({ type: 'concurrency', name, max, active, queued });
   }
 }

@@ -7,7 +7,10 @@ import { RetryBudget } from './budget.js';
 
 /** When to try again, and how often. */
 export interface ScheduleOptions {
-  /** @default 2 */
+  /**
+   * With `Infinity`, only the deadline, the budget or a signal ends the retries.
+   * @default 2
+   */
   maxRetries?: number | undefined;
   /** @default exponential from 100 ms up to 10 s, with full jitter */
   backoff?: Backoff | undefined;
@@ -16,6 +19,11 @@ export interface ScheduleOptions {
    * @default 30_000
    */
   maxRetryAfterMs?: number | undefined;
+  /**
+   * Waits by `backoff` alone, whatever wait a failure asks for.
+   * @default false
+   */
+  ignoreRetryAfter?: boolean | undefined;
 }
 
 export interface RetryOptions extends ScheduleOptions {
@@ -30,7 +38,8 @@ export interface RetryOptions extends ScheduleOptions {
 
 export const BUDGET_RULE = rule('a RetryBudget', (value) => value instanceof RetryBudget);
 export const SCHEDULE_RULES: Rules<ScheduleOptions> = {
-  maxRetries: is.integer(0),
+  maxRetries: is.either(is.integer(0), is.oneOf(Infinity)),
+  ignoreRetryAfter: is.boolean,
   backoff: is.function,
   maxRetryAfterMs: is.durationOrZero,
 };
@@ -39,11 +48,8 @@ const DEFAULT_BACKOFF = exponentialBackoff({ maxMs: 10_000, jitter: 'full' });
 const WAIT_RULE = required(is.durationOrZero);
 
 /** The wait after the n-th attempt has failed, or `undefined` if there is to be no other. */
-export function waitAfter(
-  options: ScheduleOptions,
-  attempt: number,
-  retryAfterMs: number | undefined,
-): number | undefined {
+export function waitAfter(options: ScheduleOptions, attempt: number, askedMs: number | undefined): number | undefined {
+  const retryAfterMs = options.ignoreRetryAfter ? undefined : askedMs;
   const { maxRetries = 2, backoff = DEFAULT_BACKOFF, maxRetryAfterMs = 30_000 } = options;
   if (attempt > maxRetries || (retryAfterMs ?? 0) > maxRetryAfterMs) return undefined;
   const waitMs = retryAfterMs ?? backoff(attempt);

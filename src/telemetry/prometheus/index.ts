@@ -135,6 +135,7 @@ class Recorder {
         break;
       case 'concurrency':
         metrics.limiterInFlight.set({ name: label.limiter(event.name) }, event.active);
+        metrics.limiterMax.set({ name: label.limiter(event.name) }, event.max);
         metrics.limiterQueued.set({ name: label.limiter(event.name) }, event.queued);
         break;
       case 'load_shed':

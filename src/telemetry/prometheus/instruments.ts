@@ -36,6 +36,7 @@ export function createInstruments(registry: Registry, namespace: string, buckets
     breakerCalls: counter('breaker_calls', 'Calls through a breaker, by outcome.', ['name', 'outcome']),
     limiterRefusals: counter('limiter_refusals', 'Requests that a rate or concurrency limit refused.', ['code']),
     limiterInFlight: gauge('limiter_in_flight', 'Slots of a concurrency limit that are taken.', ['name']),
+    limiterMax: gauge('limiter_max_in_flight', 'How many slots a concurrency limit has.', ['name']),
     limiterQueued: gauge('limiter_queued', 'Callers waiting for a slot.', ['name']),
     shedLimit: gauge('load_shed_limit', 'How many requests loadShed lets run at once. It is +Inf while all is well.', [
       'name',
