@@ -8,6 +8,7 @@ import { onEveryFramework } from '../support/frameworks.js';
 import { verdict } from '../support/http.js';
 import { routedApp } from '../support/routed.js';
 
+const validator = new Validator();
 const store = new MemoryKeyStore();
 const secret = 'a shared secret of at least 32 bytes';
 const ok = () => ({});
@@ -19,7 +20,7 @@ onEveryFramework((pack) => {
     const app = routedApp(pack);
     build(app);
     const document = await describeApi(app.complete(), { info: { title: 'Shop', version: '1' } });
-    expect(await new Validator().validate(structuredClone(document))).toEqual({ valid: true });
+    expect(await validator.validate(structuredClone(document))).toEqual({ valid: true });
     return document;
   }
   const operationOf = async (...stack) =>

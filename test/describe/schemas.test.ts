@@ -13,6 +13,7 @@ import { z } from 'zod';
 import { recordFaults } from '../support/faults.js';
 import { listen, send } from '../support/http.js';
 
+const validator = new Validator();
 const store = new MemoryKeyStore();
 const keys = await Promise.all(
   [[], ['a'], ['a', 'b']].map(
@@ -25,7 +26,7 @@ const answer = (_req, res) => res.json({});
 /** Serves an app, and a twin that only its document guards. */
 async function twins(app) {
   const document = await describeApi(app);
-  expect(await new Validator().validate(structuredClone(document))).toEqual({ valid: true });
+  expect(await validator.validate(structuredClone(document))).toEqual({ valid: true });
   expect(await describeApi(app)).toEqual(document);
   const security = document.components.securitySchemes ? { apiKey: auth } : {};
   const twin = express().use(
