@@ -78,14 +78,14 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   function learn({ request, path, kind }: Arrival<R>, pass: Pass): void {
     const route = binding.route(request);
     // With no router to go by, a segment that was taken for a value may yet turn out to be a name.
-    if (kind !== undefined && route === kind.route && (route !== undefined || !kind.name.includes('*'))) return;
+    if (kind !== undefined && route === kind.route && (route !== undefined || kind.isFixed)) return;
     shedder.learnt(kinds.learn(binding.req(request).method ?? '', path, route, binding.params(request)).name, pass);
   }
 
   function admit(request: R, observer: Observer): MaybePromise<Verdict> {
     const path = binding.path(request);
     const kind = kinds.find(observer.req.method ?? '', path);
-    const passed = shedder.tryAdmit(kind?.name, observer.req.socket?.bytesWritten === 0);
+    const passed = shedder.tryAdmit(kind?.name, observer.req.socket);
     const arrival = { request, path, kind };
     return passed === undefined ? wait(arrival, observer) : hold(arrival, observer, passed);
   }

@@ -88,7 +88,7 @@ export function simulate(seed, service, streams, { pause, patient, acceptMs, ins
       };
       if (pass) service(loop, request, done, random);
     };
-    const pass = shedder.tryAdmit(kind, acceptMs !== undefined);
+    const pass = shedder.tryAdmit(kind, { bytesWritten: acceptMs === undefined ? 1 : 0 });
     if (pass) return decide(pass);
     if (shedder.refuses(kind, tenant, priority)) return decide(undefined);
     const withdraw = shedder.wait(kind, tenant, priority, decide);

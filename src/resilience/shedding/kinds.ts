@@ -11,6 +11,8 @@ interface Node {
 export interface Kind {
   /** Such as `/get/users/*`. */
   readonly name: string;
+  /** Whether its path holds no values. */
+  readonly isFixed: boolean;
   /** The router's pattern for the request that it was learnt from. */
   route: string | undefined;
 }
@@ -29,18 +31,28 @@ const SIGHTINGS = 3;
 export class Kinds {
   #root: Node = { literals: new Map() };
   #nodes = 0;
+  /** The paths that hold no values, which need not be taken apart each time. */
+  readonly #fixed = new Map<string, { method: string; kind: Kind }>();
   readonly #sightings = new Lru<string, number>(1000);
 
   find(method: string, path: string): Kind | undefined {
+    const known = this.#fixed.get(path);
+    if (known?.method === method) return known.kind;
     let node: Node | undefined = this.#root;
     for (const segment of segmentsOf(method, path)) node = node && (node.literals.get(segment) ?? node.any);
-    return node?.kind;
+    const kind = node?.kind;
+    if (kind?.isFixed && this.#fixed.size < MAX_NODES && path.length <= 4 * MAX_SEGMENT_LENGTH)
+      this.#fixed.set(path, { method, kind });
+    return kind;
   }
 
   /** `route` is the pattern that the router chose, without its mount, and `params` are the values that it found. */
   learn(method: string, path: string, route: string | undefined, params: object = {}): Kind {
     // What is still in use is learnt again at once.
-    if (this.#nodes >= MAX_NODES) [this.#root, this.#nodes] = [{ literals: new Map() }, 0];
+    if (this.#nodes >= MAX_NODES) {
+      [this.#root, this.#nodes] = [{ literals: new Map() }, 0];
+      this.#fixed.clear();
+    }
     const named = segmentsOf(method, route ?? '');
     const values = segmentsOf('', Object.values(params).flat().join('/'));
     let [node, name] = [this.#root, ''];
@@ -58,7 +70,7 @@ export class Kinds {
       }
       [node, name] = [next, `${name}/${isLiteral ? segment : '*'}`];
     }
-    node.kind ??= { name, route };
+    node.kind ??= { name, route, isFixed: !name.includes('*') };
     node.kind.route = route;
     return node.kind;
   }

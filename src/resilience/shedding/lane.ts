@@ -1,7 +1,7 @@
 import { FairQueue, type Share } from '../limits/fair-queue.js';
 import { Backlog } from './backlog.js';
 import { LatencyLimit } from './latency-limit.js';
-import { type Loop, TurnBudget } from './turn-budget.js';
+import { type Connection, type Loop, TurnBudget } from './turn-budget.js';
 
 /** A request that has been let in. */
 export interface Admission {
@@ -76,8 +76,7 @@ export class Lane {
   }
 
   /** Measures a request that another lane has let in. */
-  observe(): Admission {
-    const now = this.#loop.now();
+  observe(now: number): Admission {
     this.#limit.hasRoom(this.#active, now);
     return this.#admit(now, undefined);
   }
@@ -88,10 +87,10 @@ export class Lane {
   }
 
   /** Lets a request in if it need not wait. */
-  tryAdmit(isFresh: boolean): Admission | undefined {
+  tryAdmit(connection: Connection | undefined): Admission | undefined {
     const now = this.#loop.now();
     const mayStart =
-      this.#waiters.size === 0 && this.#limit.hasRoom(this.#active, now) && this.#turns.spend(now, isFresh);
+      this.#waiters.size === 0 && this.#limit.hasRoom(this.#active, now) && this.#turns.spend(now, connection);
     return mayStart ? this.#admit(now, undefined) : undefined;
   }
 
@@ -128,13 +127,12 @@ export class Lane {
   }
 
   /** Gives a place back. `isMeasured` is false if the time that it took says nothing about the service. */
-  end(admission: Admission, isMeasured: boolean): void {
+  end(admission: Admission, isMeasured: boolean, now = this.#loop.now()): void {
     if (admission.hasEnded) return;
     admission.hasEnded = true;
     this.#active--;
     admission.place?.queue.count(admission.place.share, -1);
     if (isMeasured) {
-      const now = this.#loop.now();
       this.#limit.record(
         admission.startedAt,
         admission.load,

@@ -1,13 +1,13 @@
 import { events } from '../../core/events.js';
 import { Lru } from '../../core/lru.js';
 import { type Admission, Lane } from './lane.js';
-import { type Loop, NODE_LOOP } from './turn-budget.js';
+import { type Connection, type Loop, NODE_LOOP } from './turn-budget.js';
 
 /** A request that has been let in by one lane, and that narrower ones measure too. */
 export interface Pass {
   readonly lane: Lane;
   readonly admission: Admission;
-  readonly watched: readonly (readonly [Lane, Admission])[];
+  readonly watched: readonly { readonly lane: Lane; readonly admission: Admission }[];
 }
 
 const MAX_KINDS = 500;
@@ -21,6 +21,7 @@ const MAX_KINDS = 500;
  */
 export class Shedder {
   readonly #name: string;
+  readonly #loop: Loop;
   readonly #newLane: () => Lane;
   readonly #common: Lane;
   readonly #byKind = new Lru<string, Lane>(MAX_KINDS);
@@ -31,14 +32,15 @@ export class Shedder {
 
   constructor(name: string, maxWaitMs: number, loop: Loop = NODE_LOOP) {
     this.#name = name;
+    this.#loop = loop;
     this.#newLane = () => new Lane(maxWaitMs, loop, () => this.#publish());
     this.#common = this.#newLane();
   }
 
-  /** Lets a request in if it need not wait. `kind` is absent for one that is like no other so far, and `isFresh` says that it has come on a new connection. */
-  tryAdmit(kind: string | undefined, isFresh: boolean): Pass | undefined {
+  /** Lets a request in if it need not wait. `kind` is absent for one that is like no other so far. */
+  tryAdmit(kind: string | undefined, connection: Connection | undefined): Pass | undefined {
     const lane = this.#laneFor(kind);
-    const admission = lane.tryAdmit(isFresh);
+    const admission = lane.tryAdmit(connection);
     return admission && this.#pass(lane, admission, kind);
   }
 
@@ -73,14 +75,15 @@ export class Shedder {
   end({ lane, admission, watched }: Pass, isMeasured: boolean): void {
     if (admission.hasEnded) return;
     this.#active--;
-    for (const [each, own] of watched) each.end(own, isMeasured);
-    lane.end(admission, isMeasured);
+    const now = this.#loop.now();
+    for (const each of watched) each.lane.end(each.admission, isMeasured, now);
+    lane.end(admission, isMeasured, now);
   }
 
   /** Tells of the kind that a request has turned out to be. */
   learnt(kind: string, { lane, admission, watched }: Pass): void {
     const own = this.#own(kind);
-    if (lane === this.#common && watched[0]?.[0] !== own) own.suggest(admission.startedAt);
+    if (lane === this.#common && watched[0]?.lane !== own) own.suggest(admission.startedAt);
   }
 
   #own(kind: string): Lane {
@@ -115,9 +118,9 @@ export class Shedder {
   #pass(lane: Lane, admission: Admission, kind: string | undefined): Pass {
     const own = kind !== undefined && lane === this.#common ? this.#own(kind) : undefined;
     const group = own && this.#groupOf(own);
-    const watched: [Lane, Admission][] = [];
-    if (own !== undefined) watched.push([own, own.observe()]);
-    if (group !== undefined) watched.push([group, group.observe()]);
+    const watched = [];
+    if (own !== undefined) watched.push({ lane: own, admission: own.observe(admission.startedAt) });
+    if (group !== undefined) watched.push({ lane: group, admission: group.observe(admission.startedAt) });
     this.#active++;
     this.#publish();
     return { lane, admission, watched };

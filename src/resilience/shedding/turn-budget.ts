@@ -7,6 +7,11 @@ export interface Loop {
   after(ms: number, callback: () => void): void;
 }
 
+/** A request's socket. One to which nothing has been written is new. */
+export interface Connection {
+  readonly bytesWritten: number;
+}
+
 export const NODE_LOOP: Loop = {
   now: steadyClock.now,
   atTurnEnd: (callback) => void setImmediate(callback),
@@ -43,14 +48,14 @@ export class TurnBudget {
     this.#startNext = startNext;
   }
 
-  /** Whether this turn has time to start one more. `isFresh` says that it is the first request on its connection. */
-  spend(now: number, isFresh: boolean): boolean {
+  /** Whether this turn has time to start one more. */
+  spend(now: number, connection: Connection | undefined): boolean {
     if (this.#began !== undefined) {
       this.#started++;
       return now - this.#began < BUDGET_MS;
     }
     // Node accepts one connection in a turn. If each turn started a heavy request, a flood would stay unseen in the kernel.
-    if (isFresh && now < this.#readFirstUntil) return false;
+    if (now < this.#readFirstUntil && connection?.bytesWritten === 0) return false;
     this.#began = now;
     this.#started = 1;
     this.#loop.atTurnEnd(this.#endTurn);
