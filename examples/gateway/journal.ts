@@ -1,3 +1,4 @@
+import { SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import pg from 'pg';
 
 export interface Journal {
@@ -14,6 +15,12 @@ const CREATE = `CREATE TABLE IF NOT EXISTS invocations (
   created_at timestamptz NOT NULL DEFAULT now()
 )`;
 
+// The span holds no values, since a name comes from the caller.
+const SPAN = {
+  kind: SpanKind.CLIENT,
+  attributes: { 'db.system.name': 'postgresql', 'db.operation.name': 'INSERT', 'db.collection.name': 'invocations' },
+};
+
 export function openJournal(connectionString: string): Journal {
   const log = (error: Error) => console.error(`The journal failed: ${JSON.stringify(error.message)}`);
   const pool = new pg.Pool({ connectionString, connectionTimeoutMillis: 1000, query_timeout: 1000 }).on('error', log);
@@ -21,6 +28,7 @@ export function openJournal(connectionString: string): Journal {
   let table: Promise<unknown> | undefined;
   return {
     async record(name, message, success) {
+      const span = trace.getTracer('gateway').startSpan('INSERT invocations', SPAN);
       try {
         table ??= pool.query(CREATE);
         await table;
@@ -31,7 +39,10 @@ export function openJournal(connectionString: string): Journal {
         ]);
       } catch (error) {
         table = undefined;
+        span.setStatus({ code: SpanStatusCode.ERROR });
         log(error as Error);
+      } finally {
+        span.end();
       }
     },
     close: () => pool.end(),

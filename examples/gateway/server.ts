@@ -8,25 +8,39 @@ import type { Listening } from '../listen.js';
 type Handler = ReturnType<typeof connectNodeAdapter>;
 
 const GRACE_MS = 5000;
+/** How long a request may take to arrive, and how long after its headers the answer must be written. */
+const LIMITS = { readMs: 5000, writeMs: 30_000 };
 
 /** Serves HTTP/1.1 and cleartext HTTP/2 on one loopback port. With no TLS to say which, the first bytes must. */
-export async function listenForBoth(handler: Handler, port: number): Promise<Listening> {
+export async function listenForBoth(handler: Handler, port: number, { readMs, writeMs } = LIMITS): Promise<Listening> {
   const sockets = new Set<Socket>();
   const sessions = new Set<http2.Http2Session>();
   let active = 0;
   const counting: Handler = (req, res) => {
     active++;
-    res.once('close', () => active--);
+    // Node has no limit on writing an answer, and its limit on reading is for HTTP/1.1 only.
+    const reading = req.httpVersionMajor === 2 ? setTimeout(() => req.complete || res.destroy(), readMs) : undefined;
+    const writing = setTimeout(() => res.destroy(), writeMs);
+    res.once('close', () => {
+      active--;
+      clearTimeout(reading);
+      clearTimeout(writing);
+    });
     handler(req, res);
   };
-  const plain = http1.createServer(counting);
+  const plain = http1.createServer({ requestTimeout: readMs, connectionsCheckingInterval: readMs / 10 }, counting);
+  // Node starts to enforce requestTimeout on this event, and this server never listens by itself.
+  plain.emit('listening');
   const h2c = http2.createServer(counting).on('session', (session) => {
     sessions.add(session.once('close', () => sessions.delete(session)));
+    session.setTimeout(writeMs, () => session.destroy());
   });
 
   const server = createServer({ noDelay: true }, (socket) => {
     sockets.add(socket.once('close', () => sockets.delete(socket)).on('error', () => socket.destroy()));
+    const silent = setTimeout(() => socket.destroy(), readMs).unref();
     socket.once('readable', () => {
+      clearTimeout(silent);
       const start: Buffer | null = socket.read();
       if (start === null) return socket.destroy();
       socket.unshift(start);
@@ -46,6 +60,7 @@ export async function listenForBoth(handler: Handler, port: number): Promise<Lis
       }, 100);
       await closed;
       clearInterval(sweep);
+      plain.close();
     },
   };
 }

@@ -3,12 +3,14 @@ import { closeOnSignal, exitWith, listen } from '../listen.js';
 import { downstream } from './downstream.js';
 import { GatewayService } from './generated/gateway/v1/gateway_pb.js';
 import { openJournal } from './journal.js';
+import { logEvents } from './log.js';
 import { listenForBoth } from './server.js';
 import { createDownstreamClient, createService } from './service.js';
 import { startTelemetry, tracing } from './telemetry.js';
 
 const { PORT, CUSTOM_LANG_BASE_URL, DATABASE_URL } = process.env;
 
+logEvents();
 const stopTelemetry = startTelemetry();
 const ownDownstream = CUSTOM_LANG_BASE_URL ? undefined : await listen(downstream);
 const client = createDownstreamClient(ownDownstream?.url ?? (CUSTOM_LANG_BASE_URL as string));
