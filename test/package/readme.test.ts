@@ -18,7 +18,8 @@ function project(extension) {
 }
 
 test("the README's servers run", async () => {
-  for (const file of project('mjs').files.slice(0, 2)) expect(await trySample(file)).toEqual([201, 422, 401]);
+  const [onExpress, onKoa, , withRoute] = project('mjs').files;
+  for (const file of [onExpress, onKoa, withRoute]) expect(await trySample(file)).toEqual([201, 422, 401]);
 });
 
 test('every sample in the README is strict TypeScript too', () => {
@@ -28,7 +29,7 @@ test('every sample in the README is strict TypeScript too', () => {
     stdout: '',
     status: 0,
   });
-  expect(files).toHaveLength(3);
+  expect(files).toHaveLength(4);
 });
 
 test('every link in the manual leads to something that the package ships', () => {

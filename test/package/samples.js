@@ -3,11 +3,13 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { freePort } from '../support/services.js';
 
-/** The README's programs: for Express, for Koa, and for the client. */
-export const samples = Array.from(
+const [onExpress, withRoute, onKoa, client, ...others] = Array.from(
   readFileSync(new URL('../../README.md', import.meta.url), 'utf8').matchAll(/```js\n(.*?)```/gs),
   ([, code]) => code,
 );
+
+/** The README's programs. */
+export const samples = [onExpress, onKoa, client, withRoute, ...others];
 
 export function toCommonJs(code) {
   const imports = code.match(/^import .*\n/gm);
