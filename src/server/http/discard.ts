@@ -26,6 +26,7 @@ export function discardBody(req: IncomingMessage, res: ServerResponse, mustClose
   if (!mustClose && chunked === undefined && length === '0') return;
   const small = chunked === undefined && Number(length) <= (res.shouldKeepAlive ? KEEP_ALIVE_BYTES : 0);
   if (mustClose || !(req.complete || small)) res.setHeader('Connection', 'close');
+  if (req.readableEnded) return;
   // Node itself throws away a body that nobody has touched.
   if (small && !mustClose && !hasReader(req)) return;
   // Not before the answer begins, since a fallback may want the body.
