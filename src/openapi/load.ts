@@ -6,6 +6,7 @@ import { fromPointer } from '../codec/place.js';
 import { noop } from '../core/async.js';
 import { SetupError } from '../core/errors.js';
 import { printable } from '../core/text.js';
+import { absolute } from './absolute.js';
 import { nameOf, Place } from './place.js';
 
 /** Fields that hold the author's own data, in which a `$ref` is no reference. */
@@ -105,11 +106,6 @@ class Files {
     this.#found.set(url, found);
     return found;
   }
-}
-
-function absolute(reference: string, base: string): string {
-  if (reference.startsWith('#')) return base + reference;
-  return URL.canParse(reference, base) ? new URL(reference, base).href : reference;
 }
 
 function urlOf(source: string | URL): string {

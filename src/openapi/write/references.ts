@@ -2,6 +2,7 @@ import { unescape as unescapeText } from 'node:querystring';
 import { fromPointer, valueAt } from '../../codec/place.js';
 import { isObject } from '../../core/options.js';
 import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js';
+import { absolute } from '../absolute.js';
 
 const HOME = 'schema://app/';
 
@@ -30,7 +31,7 @@ export class References {
     const path = fragment.startsWith('/') ? fromPointer(unescapeText(fragment)) : undefined;
     const target = path ? valueAt(this.#named.get(file), path) : this.#named.get(fragment ? url : file);
     if (isObject(target) && !this.#bases.has(target)) this.#index(target, file);
-    return { target, name: reference === '#' ? '' : (path?.at(-1) ?? /([^/#:]*?)(?:\.json)?#?$/.exec(url)?.[1] ?? '') };
+    return { target, name: reference === '#' ? '' : (path?.at(-1) ?? nameIn(url)) };
   }
 
   /** A text that is equal for two schemas if they are, with all that they refer to. */
@@ -81,7 +82,7 @@ export function toJson(value: unknown): string {
   }
 }
 
-function absolute(reference: string, base: string): string {
-  if (reference.startsWith('#')) return base + reference;
-  return URL.canParse(reference, base) ? new URL(reference, base).href : reference;
+/** The last part of an id or a URL, as the name of a component. */
+export function nameIn(id: string): string {
+  return /([^/#:]*?)(?:\.json)?#?$/.exec(id)?.[1] ?? '';
 }

@@ -6,7 +6,7 @@ import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js
 import { optionsOf } from '../../validation/text-schema.js';
 import type { Components } from './components.js';
 import { loosenRepaired, loosenStandard, repairsOf, withSteadyDefaults } from './loosen.js';
-import { References, toJson, withoutPlacing } from './references.js';
+import { nameIn, References, toJson, withoutPlacing } from './references.js';
 import { LOOSEN_VALIBOT } from './valibot.js';
 import { loosenZod } from './zod.js';
 
@@ -92,7 +92,7 @@ function vendorOf(schema: StandardSchema): string {
 }
 
 function nameOf({ $id, id = $id }: SchemaObject): string {
-  return typeof id === 'string' ? (/([^/#:]*?)(?:\.json)?#?$/.exec(id)?.[1] ?? '') : '';
+  return typeof id === 'string' ? nameIn(id) : '';
 }
 
 /** Replaces the keywords of earlier drafts. A discriminator goes, since it checks nothing and its names would be wrong. */
