@@ -63,6 +63,22 @@ withPostgres('on PostgreSQL', () => {
     expect(connects.mock.calls.length).toBeLessThan(300);
   });
 
+  test('looking for expired answers does not read the whole table, even with no statistics', async () => {
+    const [schema, pool] = [newSchema(), newPool({ max: 1 })];
+    const store = await open(PostgresIdempotencyStore, schema, pool);
+    const table = `${schema}.gatepack_idempotency`;
+    await pool.query(`
+      ALTER TABLE ${table} SET (autovacuum_enabled = false);
+      INSERT INTO ${table} SELECT n, 'a', 'f', '', now() + interval '1 day' FROM generate_series(1, 20000) n`);
+    const client = await pool.connect();
+    const query = vi.spyOn(client, 'query');
+    client.release();
+    await store.put('k', { owner: 'a', fingerprint: 'f' }, 60_000);
+    await store.close();
+    const [prune] = query.mock.calls.find(([sql]) => /^DELETE/.test(sql));
+    expect(JSON.stringify((await pool.query(`EXPLAIN ${prune}`)).rows)).not.toContain('Seq Scan');
+  });
+
   test('each write gets its own receipt, beside one that is bad and one whose row is locked', async () => {
     const [schema, pool] = [newSchema(), newPool()];
     const store = await open(PostgresUsageStore, schema, pool);

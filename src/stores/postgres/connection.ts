@@ -128,7 +128,7 @@ export class PostgresConnection {
     return batcher;
   }
 
-  /** From time to time, removes the rows of each table that meet its condition. */
+  /** From time to time, removes the rows of each table that meet its condition, which may end with an order. */
   pruneSoon(conditions: () => MaybePromise<Record<string, string>>): void {
     this.#pruner.afterWrite(async () => {
       for (const [table, condition] of Object.entries(await conditions())) {

@@ -106,7 +106,8 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
       // What stood in the way of the write may have gone by the time of the read.
       if (result !== undefined) return result;
     }
-    this.#database.pruneSoon(() => ({ [this.#table]: 'expires_at <= now()' }));
+    // The order makes PostgreSQL use the index. Without it, a table with no fresh statistics is read whole each time.
+    this.#database.pruneSoon(() => ({ [this.#table]: 'expires_at <= now() ORDER BY expires_at' }));
     return undefined;
   }
 
