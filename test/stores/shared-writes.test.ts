@@ -83,6 +83,8 @@ withPostgres('on PostgreSQL', () => {
     const [schema, pool] = [newSchema(), newPool()];
     const store = await open(PostgresUsageStore, schema, pool);
     await Promise.all(['z', 'locked', 'a\ud800'].map((caller, index) => store.charge(batchFor(caller, index + 1))));
+    // PostgreSQL changes to a lasting plan after five runs, and that must keep the limit on waiting for a lock.
+    for (const caller of callers.slice(0, 8)) await store.charge(batchFor(caller));
     const holder = await pool.connect();
     await holder.query(`BEGIN; SELECT FROM ${schema}.gatepack_usage WHERE caller = 'locked' FOR UPDATE`);
     const [z, locked, bad, a] = ['z', 'locked', 'nul\0', 'a\ud800'].map((caller) => store.charge(batchFor(caller)));

@@ -9,12 +9,14 @@ import { migrate, nameOf, type PostgresTables, SCHEMA_NAME_RULE } from './migrat
 import { clientFactoryOf, SpareConnection } from './own-client.js';
 import {
   DEFAULT_QUERY_TIMEOUT_MS,
+  type LentClient,
   POOL_RULE,
   type PostgresPool,
   type Queryable,
   transact,
   withConnection,
 } from './pool.js';
+import { PreparedStatements } from './prepared.js';
 
 export interface PostgresOptions extends TableOptions {
   /** The schema for the tables, created if need be. By default the connection's search path decides. */
@@ -50,6 +52,7 @@ export class PostgresConnection {
   readonly #options: ConnectionOptions;
   readonly #timeoutMs: number;
   readonly #pruner = new Pruner();
+  readonly #prepared = new PreparedStatements();
   readonly #batchers: { idle(): Promise<void> }[] = [];
 
   static async open(
@@ -82,6 +85,11 @@ export class PostgresConnection {
     return create && new SpareConnection(create, this.#timeoutMs);
   }
 
+  /** Finds out whether `queryOften` may prepare its statements. */
+  tryPreparing(): Promise<void> {
+    return this.use((client) => this.#prepared.probe(client));
+  }
+
   /** Brings further tables up to date. */
   migrate(tables: PostgresTables): Promise<void> {
     return migrate(this.#pool, tables, this.#options, this.#options.migrate ?? true);
@@ -92,7 +100,7 @@ export class PostgresConnection {
   }
 
   /** Lends `work` a connection. The promise can be cancelled, which destroys that connection. */
-  use<T>(work: (client: Queryable) => Promise<T>): Promise<T> {
+  use<T>(work: (client: LentClient) => Promise<T>): Promise<T> {
     return withConnection(this.#pool, this.#timeoutMs, work);
   }
 
@@ -101,11 +109,25 @@ export class PostgresConnection {
   }
 
   /** Runs a statement whose one column is JSON as text, which the type parsers that an app sets on pg leave alone. */
-  async query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
-    const run = (client: Queryable) => client.query(sql, values);
+  query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+    return this.#rowsOf(sql, values, (client) => client.query(sql, values));
+  }
+
+  /** Like `query`, for one of the few statements that a store runs all the time. */
+  queryOften<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+    return this.#rowsOf(sql, values, (client) => this.#prepared.query(client, sql, values));
+  }
+
+  async #rowsOf<Row>(
+    sql: string,
+    values: unknown[],
+    run: (client: LentClient) => Promise<{ rows: unknown[] }>,
+  ): Promise<Row[]> {
     // Only a server whose default isolation is stricter than usual fails so. A transaction of our own sets the usual one.
     const { rows } = await this.use(run).catch((error) =>
-      error?.code === SERIALIZATION_FAILURE ? this.transact(run) : Promise.reject(error),
+      error?.code === SERIALIZATION_FAILURE
+        ? this.transact((client) => client.query(sql, values))
+        : Promise.reject(error),
     );
     return fromJson(rows);
   }

@@ -54,6 +54,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     const [table = database.nameOf('idempotency')] = await database.query<string>(wholeName, [
       database.nameOf('idempotency'),
     ]);
+    await database.tryPreparing();
     const spare = await database.spare();
     if (spare === undefined)
       warn(
@@ -74,7 +75,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     this.#table = table;
     this.#spare = spare;
     const own = spare && {
-      query: async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows),
+      queryOften: async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows),
     };
     this.#batches = database.batcher(
       (writes, lockLimit) => {
@@ -114,7 +115,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
   async #write(
     writes: readonly Write[],
     lockLimit: string,
-    database: Pick<PostgresConnection, 'query'>,
+    database: Pick<PostgresConnection, 'queryOften'>,
   ): Promise<Outcome[]> {
     // Rows are locked in the order of their ids, or two instances' batches could deadlock.
     const write = `
@@ -131,9 +132,10 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     const read = `
       SELECT json_strip_nulls(json_build_object('id', id, 'owner', owner, 'fingerprint', fingerprint, 'answer', answer))::text
       FROM ${this.#table} WHERE id = ANY ($1) AND expires_at > clock_timestamp()`;
-    const written = new Set((await database.query<string[]>(write, [JSON.stringify(writes)]))[0]);
+    const written = new Set((await database.queryOften<string[]>(write, [JSON.stringify(writes)]))[0]);
     const blocked = writes.flatMap(({ id }) => (written.has(id) ? [] : id));
-    const rows = blocked.length === 0 ? [] : await database.query<IdempotencyRecord & { id: string }>(read, [blocked]);
+    const rows =
+      blocked.length === 0 ? [] : await database.queryOften<IdempotencyRecord & { id: string }>(read, [blocked]);
     const others = new Map(rows.map(({ id, ...record }) => [id, record]));
     return writes.map(({ id }) => (written.has(id) ? 'written' : others.get(id)));
   }

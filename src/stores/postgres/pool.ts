@@ -5,6 +5,24 @@ export interface Queryable {
   query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
+interface Statement {
+  readonly name?: string;
+  readonly text: string;
+  readonly values: unknown[];
+}
+
+/** One of the pool's connections, with a time limit on each statement. */
+export interface LentClient extends Queryable {
+  /** The id that the other end gave to this connection. Only `pg`'s own client has one, and only that has `send`. */
+  readonly processId: unknown;
+  send(statement: Statement): Promise<{ rows: unknown[] }>;
+}
+
+interface PgClient {
+  readonly processID?: unknown;
+  query(statement: Statement): Promise<{ rows: unknown[] }>;
+}
+
 interface ErrorSource {
   on(event: 'error', listener: (error: Error) => void): unknown;
   off(event: 'error', listener: (error: Error) => void): unknown;
@@ -31,7 +49,7 @@ export const DEFAULT_QUERY_TIMEOUT_MS = 10_000;
 export function withConnection<T>(
   pool: PostgresPool,
   timeoutMs: number,
-  work: (client: Queryable) => Promise<T>,
+  work: (client: LentClient) => Promise<T>,
 ): Promise<T> {
   let abandoned = false;
   let release: (destroy: boolean) => void = noop;
@@ -56,10 +74,15 @@ export function withConnection<T>(
 
   const run = async () => {
     const client = await withTimeout(cancellable(connect(), abandon), timeoutMs, 'Waiting for a connection');
-    const query = (text: string, values?: unknown[]) =>
-      withTimeout(cancellable(client.query(text, values), abandon), timeoutMs, 'The query');
+    const pgClient = client as unknown as PgClient;
+    const limit = <Result>(running: Promise<Result>) =>
+      withTimeout(cancellable(running, abandon), timeoutMs, 'The query');
     try {
-      return await work({ query });
+      return await work({
+        processId: pgClient.processID,
+        query: (text, values) => limit(client.query(text, values)),
+        send: async (statement) => limit(pgClient.query(statement)),
+      });
     } catch (error) {
       // Such an error says that the server is closing the connection, or that a failover has made it a replica.
       if (/^(?:08|57P|25006)/.test((error as { code?: string } | undefined)?.code ?? '')) release(true);

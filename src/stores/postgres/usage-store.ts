@@ -95,10 +95,9 @@ export class PostgresUsageStore implements UsageStore {
     options: PostgresOptions & UsageStoreOptions = {},
   ): Promise<PostgresUsageStore> {
     checkOptions('PostgresUsageStore.open', options, { ...POSTGRES_RULES, ...USAGE_STORE_RULES });
-    return new PostgresUsageStore(
-      await PostgresConnection.open('PostgresUsageStore.open', pool, USAGE_TABLES, options),
-      options,
-    );
+    const database = await PostgresConnection.open('PostgresUsageStore.open', pool, USAGE_TABLES, options);
+    await database.tryPreparing();
+    return new PostgresUsageStore(database, options);
   }
 
   /** The SQL that brings a database from a version, by default from nothing, to this release's. */
@@ -157,7 +156,7 @@ export class PostgresUsageStore implements UsageStore {
         name text, caller text, start bigint, "end" bigint, "companyId" text, "limit" bigint,
         receipt text, sequence bigint, now bigint, entries json
       ) WHERE ${lockLimit}`;
-    const found = await this.#database.query<Receipt>(sql, [toJson(rows)]);
+    const found = await this.#database.queryOften<Receipt>(sql, [toJson(rows)]);
     const receipts: Receipt[] = [];
     for (const [position, { index }] of rows.entries()) receipts[index] = found[position] as Receipt;
     return receipts;
