@@ -103,7 +103,8 @@ export class Lease {
 
   async #write(answer: string | undefined, lifeMs: number): Promise<IdempotencyRecord | undefined> {
     const { store, timeoutMs } = this.#settings;
-    const put = () => store.put(this.#id, { ...this.#record, answer }, Math.ceil(lifeMs), this.#isHeld);
+    const { owner, fingerprint } = this.#record;
+    const put = () => store.put(this.#id, { owner, fingerprint, answer }, Math.ceil(lifeMs), this.#isHeld);
     // Not for ever: a connection that has gone silent must not hold up the answer that another could store.
     const write =
       this.#writing === undefined ? put() : withTimeout(this.#writing, timeoutMs, 'The store').then(put, put);

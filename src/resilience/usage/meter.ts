@@ -165,7 +165,7 @@ export class Meter {
 
   async #write(account: Account, waiters: readonly Waiter[]): Promise<boolean> {
     const debts = Array.from(account.owed, ([keyId, amount]): Entry => ({ keyId, amount, limit: undefined }));
-    const entries = [...debts, ...waiters.flatMap(({ entry }) => entry ?? [])];
+    const entries = [...debts, ...waiters.map(({ entry }) => entry).filter((entry) => entry !== undefined)];
     const batch = this.#batchOf(account.counter, entries, account.limit);
     const receipt = await this.#send(batch, () => {
       account.unsure = batch;

@@ -46,15 +46,17 @@ export async function encodeAnswer(
   const left = draftStands ? await toStored(draft, isOwn, maxBytes) : undefined;
   const stored: StoredAnswer | undefined =
     left === undefined
-      ? sent && { version: 1, ...sent, final: true }
-      : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left, isLate) };
-  return stored === undefined ? '' : JSON.stringify({ ...stored, upload });
+      ? sent && { version: 1, status: sent.status, headers: sent.headers, body: sent.body, final: true, upload }
+      : { version: 1, ...left, form: draft?.form, sent: sent && difference(sent, left, isLate), upload };
+  return stored === undefined ? '' : JSON.stringify(stored);
 }
 
 async function toStored(answer: Answer, isOwn: HeaderTest, maxBytes: number): Promise<Stored | undefined> {
   const headers: Headers = {};
-  for (const [name, value] of Object.entries(answer.headers))
+  for (const name of Object.keys(answer.headers)) {
+    const value = answer.headers[name];
     if (!NOT_REPLAYED.test(name) && isOwn(name, value)) headers[name] = Array.isArray(value) ? value : `${value}`;
+  }
   let { body } = answer;
   // The repeat may not accept the coding that the first request did.
   const codings = parseCodings(headers['content-encoding']?.toString());

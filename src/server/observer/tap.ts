@@ -154,7 +154,8 @@ export class Tap {
       body = this.#review(body as Buffer);
       args = [body, given.find((argument) => typeof argument === 'function')];
     }
-    const waiting = this.#listener.ended(this, { ...(this.#head as Head), body });
+    const { status, headers } = this.#head as Head;
+    const waiting = this.#listener.ended(this, { status, headers, body });
     // Node throws here for a status that is not valid, and the app must still be able to answer that.
     if (waiting !== undefined && !res.headersSent) fixHead(res, (body ?? chunkOf(args).bytes).length);
     if (waiting === undefined) this.#finish(args);

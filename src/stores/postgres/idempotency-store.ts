@@ -97,9 +97,11 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     isHeld = false,
   ): Promise<IdempotencyRecord | undefined> {
     // A lease would lapse while its write waited behind the app's queries. Renewals are rare, so they never take that risk.
-    const isRenewal = record.answer === undefined && lifeMs > 0;
+    const { owner, fingerprint, answer } = record;
+    const isRenewal = answer === undefined && lifeMs > 0;
     const urgent = isHeld && (isRenewal || this.#database.mayWait) ? this.#urgent : undefined;
-    const write: Write = { id, ...record, lifeMs, mayBypass: (isHeld && urgent === undefined) || undefined };
+    const mayBypass = (isHeld && urgent === undefined) || undefined;
+    const write: Write = { id, owner, fingerprint, answer, lifeMs, mayBypass };
     const throughPool = () => this.#batches.add(write);
     for (;;) {
       const result = await (urgent?.add(write).catch(throughPool) ?? throughPool());
@@ -107,10 +109,12 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
       // What stood in the way of the write may have gone by the time of the read.
       if (result !== undefined) return result;
     }
-    // The order makes PostgreSQL use the index. Without it, a table with no fresh statistics is read whole each time.
-    this.#database.pruneSoon(() => ({ [this.#table]: 'expires_at <= now() ORDER BY expires_at' }));
+    this.#database.pruneSoon(this.#expired);
     return undefined;
   }
+
+  // The order makes PostgreSQL use the index. Without it, a table with no fresh statistics is read whole each time.
+  readonly #expired = () => ({ [this.#table]: 'expires_at <= now() ORDER BY expires_at' });
 
   async #write(
     writes: readonly Write[],
@@ -133,7 +137,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
       SELECT json_strip_nulls(json_build_object('id', id, 'owner', owner, 'fingerprint', fingerprint, 'answer', answer))::text
       FROM ${this.#table} WHERE id = ANY ($1) AND expires_at > clock_timestamp()`;
     const written = new Set((await database.queryOften<string[]>(write, [JSON.stringify(writes)]))[0]);
-    const blocked = writes.flatMap(({ id }) => (written.has(id) ? [] : id));
+    const blocked = writes.filter(({ id }) => !written.has(id)).map(({ id }) => id);
     const rows =
       blocked.length === 0 ? [] : await database.queryOften<IdempotencyRecord & { id: string }>(read, [blocked]);
     const others = new Map(rows.map(({ id, ...record }) => [id, record]));

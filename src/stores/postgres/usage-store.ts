@@ -141,15 +141,13 @@ export class PostgresUsageStore implements UsageStore {
 
   async #apply(batches: readonly Batch[], lockLimit: string): Promise<Receipt[]> {
     // Counters are locked in the order of their ids, or two instances' statements could deadlock.
-    const rows = batches
-      .map(({ counter, writer, ...rest }, index) => ({
-        ...counter,
-        ...rest,
-        index,
-        id: idOf(counter),
-        receipt: `${writer}:${idOf(counter)}`,
-      }))
+    const sorted = batches
+      .map((batch, index) => ({ batch, index, id: idOf(batch.counter) }))
       .sort((a, b) => (a.id < b.id ? -1 : Number(a.id > b.id)));
+    const rows = sorted.map(({ batch: { counter, limit, writer, sequence, now, entries }, id }) => {
+      const { name, caller, start, end, companyId } = counter;
+      return { name, caller, start, end, companyId, limit, receipt: `${writer}:${id}`, sequence, now, entries };
+    });
     const sql = `
       SELECT ${this.#database.nameOf('usage_charge')}(name, caller, start, "end", "companyId", "limit", receipt, sequence, now, entries)::text
       FROM json_to_recordset($1) AS given (
@@ -158,7 +156,7 @@ export class PostgresUsageStore implements UsageStore {
       ) WHERE ${lockLimit}`;
     const found = await this.#database.queryOften<Receipt>(sql, [toJson(rows)]);
     const receipts: Receipt[] = [];
-    for (const [position, { index }] of rows.entries()) receipts[index] = found[position] as Receipt;
+    for (const [position, { index }] of sorted.entries()) receipts[index] = found[position] as Receipt;
     return receipts;
   }
 
