@@ -15,7 +15,7 @@ if (!installed.postgres || !installed.redis) {
 }
 
 /** Gives the microseconds for each request. */
-async function load(port, companies, ms) {
+async function load(port, { companies, connections }, ms) {
   const began = performance.now();
   let answered = 0;
   const connection = (_, index) =>
@@ -34,7 +34,7 @@ async function load(port, companies, ms) {
         else socket.end();
       });
     });
-  await Promise.all(Array.from({ length: 32 }, connection));
+  await Promise.all(Array.from({ length: connections }, connection));
   return ((performance.now() - began) * 1000) / answered;
 }
 
@@ -42,28 +42,30 @@ const [postgres, redis, folder] = [await startPostgres(), await startRedis(), mk
 const FORMS = {
   PostgreSQL: ['postgres', postgres.url],
   'PostgreSQL by hand': ['hand', postgres.url],
+  'by hand, prepared': ['prepared', postgres.url],
   SQLite: ['sqlite', folder],
   Redis: ['redis', redis.url],
   memory: ['memory'],
   neither: ['bare'],
 };
+const SHAPES = {
+  'for one company': { companies: 1, connections: 32 },
+  'for 32 companies': { companies: 32, connections: 32 },
+  'one request at a time': { companies: 1, connections: 1 },
+};
 const running = [];
 try {
   for (const [name, args] of Object.entries(FORMS))
     running.push({ name, ...(await start(new URL('servers/paid.js', import.meta.url), args)) });
-  for (const companies of [1, 32]) {
+  for (const { hello } of running) await load(hello.port, SHAPES['for one company'], quick ? 50 : 5000);
+  for (const [title, shape] of Object.entries(SHAPES)) {
     const rounds = [];
-    for (let round = 0; round < (quick ? 2 : 7); round++) {
+    for (let round = 0; round < (quick ? 2 : 12); round++) {
       const times = {};
-      for (const { name, hello } of running)
-        times[name] = await load(hello.port, companies, quick ? 50 : round === 0 && companies === 1 ? 3000 : 700);
+      for (const { name, hello } of running) times[name] = await load(hello.port, shape, quick ? 50 : 500);
       rounds.push(times);
     }
-    print(
-      `Idempotency and a quota, for ${companies === 1 ? 'one company' : `${companies} companies`}`,
-      'µs',
-      rounds.slice(1),
-    );
+    print(`Idempotency and a quota, ${title}`, 'µs', rounds.slice(1));
   }
 } finally {
   for (const { child } of running) child.kill();

@@ -19,7 +19,8 @@ const guards = ([answers, usage]) => [
 ];
 
 /** Three statements for each request: claim the key, count the call, and store the answer. */
-async function byHand(pool) {
+async function byHand(pool, prepares) {
+  const run = (name, text, values) => pool.query({ name: prepares ? name : undefined, text, values });
   await pool.query(`
     CREATE TABLE IF NOT EXISTS answers (id text PRIMARY KEY, body text);
     CREATE TABLE IF NOT EXISTS counts (company text PRIMARY KEY, used bigint NOT NULL)`);
@@ -27,11 +28,11 @@ async function byHand(pool) {
     'INSERT INTO counts VALUES ($1, 1) ON CONFLICT (company) DO UPDATE SET used = counts.used + 1 RETURNING used';
   return async (req, res, next) => {
     const id = req.get('Idempotency-Key');
-    await pool.query('INSERT INTO answers VALUES ($1) ON CONFLICT DO NOTHING', [id]);
-    await pool.query(count, [req.get('Company')]);
+    await run('claim', 'INSERT INTO answers VALUES ($1) ON CONFLICT DO NOTHING', [id]);
+    await run('count', count, [req.get('Company')]);
     const json = res.json.bind(res);
     res.json = (body) =>
-      pool.query('UPDATE answers SET body = $2 WHERE id = $1', [id, JSON.stringify(body)]).then(() => json(body));
+      run('store', 'UPDATE answers SET body = $2 WHERE id = $1', [id, JSON.stringify(body)]).then(() => json(body));
     next();
   };
 }
@@ -42,7 +43,8 @@ const FORMS = {
   sqlite: async () => guards(await open([SqliteIdempotencyStore, SqliteUsageStore], join(place, 'bench.db'))),
   postgres: async () => guards(await open([PostgresIdempotencyStore, PostgresUsageStore], newPool())),
   redis: async (redis = new Redis(place)) => guards([new RedisIdempotencyStore(redis), new RedisUsageStore(redis)]),
-  hand: async () => [await byHand(newPool())],
+  hand: async () => [await byHand(newPool(), false)],
+  prepared: async () => [await byHand(newPool(), true)],
 };
 
 const signIn = (req, _res, next) => {
