@@ -1,3 +1,4 @@
+import { withoutBigInt } from '../codec/json.js';
 import { type CompanyRow, toCompany } from '../stores/company-rows.js';
 import { COLUMNS, type Row as KeyRow, toDate, toRecord, toRow } from '../stores/sql.js';
 
@@ -15,7 +16,6 @@ export interface CopiedTable {
   merge(target: Row, source: Row): Row;
 }
 
-const plain = (value: unknown) => (typeof value === 'bigint' ? Number(value) : value);
 const earlier = (a: unknown, b: unknown) => (a === null || (b !== null && Number(b) < Number(a)) ? b : a);
 
 const companies: CopiedTable = {
@@ -25,7 +25,7 @@ const companies: CopiedTable = {
   identity: ['company_id'],
   read(stored) {
     const { companyId, plan = null, active, billingAnchor = null, metadata = null } = toCompany(stored as CompanyRow);
-    const updated = stored.updated_at === null ? null : toDate(plain(stored.updated_at) as string | number);
+    const updated = stored.updated_at === null ? null : toDate(withoutBigInt(stored.updated_at) as string | number);
     return { company_id: companyId, plan, active, billing_anchor: billingAnchor, metadata, updated_at: updated };
   },
   merge: (target, source) => ({
@@ -61,7 +61,7 @@ const usage: CopiedTable = {
   order: COUNTER,
   identity: COUNTER,
   read: (stored) => ({
-    ...Object.fromEntries(USAGE_COLUMNS.map((column) => [column, plain(stored[column])])),
+    ...Object.fromEntries(USAGE_COLUMNS.map((column) => [column, withoutBigInt(stored[column])])),
     keys: typeof stored.keys === 'string' ? JSON.parse(stored.keys) : stored.keys,
   }),
   merge: (target, source) => (Number(source.used) > Number(target.used) ? source : target),

@@ -55,3 +55,18 @@ export function exactText(parsed: unknown): string {
     throw error instanceof RangeError ? new InputError('nesting_too_deep', 'The body is nested too deeply.') : error;
   }
 }
+
+/** A bigint as the nearest number, and any other value as it is. */
+export function withoutBigInt(value: unknown): unknown {
+  return typeof value === 'bigint' ? Number(value) : value;
+}
+
+/** `JSON.stringify`, with each bigint rounded to a number. */
+export function roundedText(value: unknown): string {
+  try {
+    return JSON.stringify(value);
+  } catch {
+    // A replacer is slow, and only a bigint needs one.
+    return JSON.stringify(value, (_key, each) => withoutBigInt(each));
+  }
+}

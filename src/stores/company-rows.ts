@@ -1,4 +1,5 @@
 import { type Company, type CompanyChanges, freezeCompany } from '../auth/keys/company.js';
+import { withoutBigInt } from '../codec/json.js';
 import { StoreError } from '../core/errors.js';
 import { definedOnly, isObject } from '../core/options.js';
 import { type ErrorListener, report } from '../core/report.js';
@@ -12,8 +13,7 @@ export type CompanyRow = Record<
 
 /** Reads either database's forms. A value that was set by hand and cannot be read throws, so that the caller gets 503. */
 export function toCompany(row: CompanyRow): Company {
-  const plain = (value: unknown) => (typeof value === 'bigint' ? Number(value) : value);
-  const [active, anchor] = [plain(row.active), plain(row.billing_anchor)];
+  const [active, anchor] = [withoutBigInt(row.active), withoutBigInt(row.billing_anchor)];
   const companyId = row.company_id as string;
   const billingAnchor = anchor == null ? undefined : toDate(withZone(anchor as string | number));
   const metadata = typeof row.metadata === 'string' ? parsedOrSame(row.metadata) : row.metadata;

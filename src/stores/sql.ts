@@ -1,5 +1,6 @@
 import { freezeRecord, type KeyRecord } from '../auth/keys/record.js';
 import type { KeyQuery } from '../auth/keys/store.js';
+import { withoutBigInt } from '../codec/json.js';
 import { StoreError } from '../core/errors.js';
 import { is, type Rules } from '../core/options.js';
 import type { ErrorListener } from '../core/report.js';
@@ -87,7 +88,7 @@ export function toRow(record: KeyRecord): Row {
 export function toRecord(row: Row): KeyRecord {
   const record: Record<string, unknown> = {};
   for (const column of COLUMNS) {
-    const value = typeof row[column] === 'bigint' ? Number(row[column]) : row[column];
+    const value = withoutBigInt(row[column]);
     if (value !== null) record[FIELDS[column]] = column.endsWith('_at') ? toDate(value as string | number) : value;
   }
   if (row.expires_at === 'infinity' || row.expires_at === Infinity) record.expiresAt = undefined;

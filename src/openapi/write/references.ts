@@ -1,4 +1,5 @@
 import { unescape as unescapeText } from 'node:querystring';
+import { roundedText } from '../../codec/json.js';
 import { fromPointer, valueAt } from '../../codec/place.js';
 import { isObject } from '../../core/options.js';
 import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js';
@@ -42,7 +43,7 @@ export class References {
       mapSubschemas(withoutPlacing(part), visit);
     };
     for (const each of reached) if (isObject(each)) visit(each);
-    return toJson([...reached].map((each) => (isObject(each) ? withoutPlacing(each) : each)));
+    return roundedText([...reached].map((each) => (isObject(each) ? withoutPlacing(each) : each)));
   }
 
   #index(schema: SchemaObject, outer: string): void {
@@ -71,15 +72,6 @@ const PLACING = new Set([
 /** A schema without the keywords that tie it to the place where it was written. */
 export function withoutPlacing(schema: SchemaObject): SchemaObject {
   return Object.fromEntries(Object.entries(schema).filter(([keyword]) => !PLACING.has(keyword)));
-}
-
-export function toJson(value: unknown): string {
-  try {
-    return JSON.stringify(value);
-  } catch {
-    // A replacer is slow, and only a bigint needs one.
-    return JSON.stringify(value, (_key, each) => (typeof each === 'bigint' ? Number(each) : each));
-  }
 }
 
 /** The last part of an id or a URL, as the name of a component. */

@@ -1,3 +1,4 @@
+import { roundedText } from '../../codec/json.js';
 import { isObject } from '../../core/options.js';
 import type { AjvOption } from '../../validation/compile-schema.js';
 import { isStandard, type Schema, type StandardSchema } from '../../validation/schema.js';
@@ -6,7 +7,7 @@ import { mapSubschemas, type SchemaObject } from '../../validation/subschemas.js
 import { optionsOf } from '../../validation/text-schema.js';
 import type { Components } from './components.js';
 import { loosenRepaired, loosenStandard, repairsOf, withSteadyDefaults } from './loosen.js';
-import { nameIn, References, toJson, withoutPlacing } from './references.js';
+import { nameIn, References, withoutPlacing } from './references.js';
 import { LOOSEN_VALIBOT } from './valibot.js';
 import { loosenZod } from './zod.js';
 
@@ -81,7 +82,7 @@ export class SchemaWriter {
       return isObject(target) ? { $ref: refer(target, target === root ? nameOf(root) : wanted), ...rest } : rest;
     };
 
-    const isRecursive = toJson(root).includes('"#"');
+    const isRecursive = roundedText(root).includes('"#"');
     const isComponent = isRecursive || nameOf(root) !== '' || (this.#shared.has(schema) && !('$ref' in root));
     return isComponent ? { $ref: refer(root, nameOf(root)) } : convert(root);
   }

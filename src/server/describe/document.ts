@@ -1,10 +1,10 @@
+import { roundedText } from '../../codec/json.js';
 import { definedOnly } from '../../core/options.js';
 import { printable } from '../../core/text.js';
 import { warn } from '../../core/warnings.js';
 import { AnswerWriter } from '../../openapi/write/answers.js';
 import { Components } from '../../openapi/write/components.js';
 import type { OperationFacts } from '../../openapi/write/contract.js';
-import { toJson } from '../../openapi/write/references.js';
 import { parametersOf, requestBodyOf } from '../../openapi/write/request.js';
 import { SchemaWriter } from '../../openapi/write/schemas.js';
 import type { Schema } from '../../validation/schema.js';
@@ -54,7 +54,7 @@ export async function writeDocument(walk: Walk, options: DescribeApiOptions): Pr
     };
   }
   const info = { title: 'API', version: '0.0.0', ...definedOnly(options.info ?? {}) };
-  return JSON.parse(toJson({ openapi: '3.1.0', info, servers: options.servers, paths, components }));
+  return JSON.parse(roundedText({ openapi: '3.1.0', info, servers: options.servers, paths, components }));
 }
 
 async function entriesOf(routes: readonly MappedRoute[]): Promise<Entry[]> {

@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { decodeText } from '../../codec/charset.js';
 import { FORM_TYPE, MULTIPART_TYPE, nestFields, readForm, withoutHoles } from '../../codec/form.js';
-import { exactText, parseJson, parseJsonWith } from '../../codec/json.js';
+import { exactText, parseJson, parseJsonWith, roundedText } from '../../codec/json.js';
 import { findHazard, hazardError } from '../../codec/json-hazards.js';
 import { scanJson } from '../../codec/json-scan.js';
 import { exactFormOf } from '../../codec/large-integers.js';
@@ -124,7 +124,9 @@ export class BodyReader<R> {
     if (isParsable && typeof value === 'string' && Buffer.byteLength(value) === size) return Buffer.from(value);
     // A mock never had any, so they are made from its value.
     const isMock = !(this.#req instanceof Readable);
-    return isMock && this.#needsBytes() ? Buffer.from(typeof value === 'string' ? value : textOf(value)) : undefined;
+    return isMock && this.#needsBytes()
+      ? Buffer.from(typeof value === 'string' ? value : roundedText(value))
+      : undefined;
   }
 
   /** Applies these limits to a body that an earlier middleware read. */
@@ -172,7 +174,7 @@ export class BodyReader<R> {
     const hazard = findHazard(value, limits);
     if (hazard !== undefined) throw hazardError(hazard, limits);
     if (this.#req.headers['idempotency-key'] !== undefined) this.#state.sentText ??= exactText(this.#body);
-    if (sizeUnknown && Buffer.byteLength(typeof value === 'string' ? value : textOf(value)) > maxBodyBytes)
+    if (sizeUnknown && Buffer.byteLength(typeof value === 'string' ? value : roundedText(value)) > maxBodyBytes)
       throw tooLarge(this.#settings);
     if (!this.#isForm(type) || !isFields(value)) return typeof value === 'string' && !type.isJson ? 'opaque' : 'data';
     this.#body = nestFields(Object.entries(value), limits);
@@ -199,8 +201,4 @@ export class BodyReader<R> {
 
 function isFields(value: unknown): value is object {
   return isObject(value) && !Buffer.isBuffer(value);
-}
-
-function textOf(value: unknown): string {
-  return JSON.stringify(value, (_key, item) => (typeof item === 'bigint' ? Number(item) : item));
 }
