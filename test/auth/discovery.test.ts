@@ -14,7 +14,10 @@ async function provider({ path = '', at = OIDC, pair = first } = {}) {
   const { url } = await listen((req, res) => {
     idp.seen.push({ url: req.url, secret: req.headers['x-secret'] });
     const page = idp.pages[req.url] ?? 404;
-    const answer = () => (typeof page === 'number' ? res.writeHead(page).end() : res.end(JSON.stringify(page)));
+    const answer = () =>
+      typeof page === 'number'
+        ? res.writeHead(page, page === 301 ? { location: '/moved' } : {}).end()
+        : res.end(JSON.stringify(page));
     setTimeout(answer, idp.delayMs);
   });
   const issuer = url + path;
@@ -71,6 +74,17 @@ onEveryFramework(({ serve, jwtAuth }) => {
     const app = await guarded({ issuer: idp.issuer });
     await app.get('/', await idp.token());
     expect(app.causes).toEqual(['The provider answered 500.']);
+  });
+
+  test.each([
+    [OIDC, 'Check the issuer'],
+    ['/keys', 'If that address is right, give it as jwksUri'],
+  ])('a redirect of %s is not followed, and its remedy fits', async (page, remedy) => {
+    const idp = await provider();
+    Object.assign(idp.pages, { '/moved': idp.pages[page], [page]: 301 });
+    const app = await guarded({ issuer: idp.issuer });
+    expect(verdict(await app.get('/', await idp.token()))).toEqual([503, 'jwks_unavailable']);
+    expect(app.causes).toEqual([expect.stringContaining(remedy)]);
   });
 
   test('timeoutMs covers the metadata and the keys together', async () => {

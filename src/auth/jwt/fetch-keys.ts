@@ -9,6 +9,9 @@ const MAX_TIMEOUT_MS = 300_000;
 type Headers = Readonly<Record<string, string>>;
 
 const NOT_FOUND = 'The provider answered 404.';
+const MOVED_KEYS = 'If that address is right, give it as jwksUri.';
+const MOVED_METADATA =
+  "Check the issuer, or give the jwks_uri of the provider's metadata as jwksUri in place of discovery.";
 
 const deadline = (timeoutMs: number) => AbortSignal.timeout(Math.ceil(Math.min(timeoutMs, MAX_TIMEOUT_MS)));
 
@@ -43,7 +46,7 @@ async function fetchMetadata({ origin, pathname }: URL, headers: Headers, signal
   const failures: Error[] = [];
   for (const address of addresses) {
     try {
-      return await fetchJson(new URL(origin + address), headers, signal);
+      return await fetchJson(new URL(origin + address), headers, signal, MOVED_METADATA);
     } catch (error) {
       if (signal.aborted) throw error;
       failures.push(error as Error);
@@ -54,7 +57,7 @@ async function fetchMetadata({ origin, pathname }: URL, headers: Headers, signal
 }
 
 /** No message quotes the query, the headers or the body, which may hold secrets. */
-async function fetchJson(url: URL, headers: Headers, signal: AbortSignal): Promise<unknown> {
+async function fetchJson(url: URL, headers: Headers, signal: AbortSignal, remedy = MOVED_KEYS): Promise<unknown> {
   const response = await fetch(url, {
     headers: { accept: 'application/json, application/jwk-set+json', 'user-agent': 'gatepack', ...headers },
     // Whoever can answer at another address could otherwise sign tokens, and would be sent our headers.
@@ -67,8 +70,7 @@ async function fetchJson(url: URL, headers: Headers, signal: AbortSignal): Promi
   if (target === null) throw new Error(`The provider answered ${response.status}.`);
   const { origin = '', pathname = '' } = URL.parse(target, url.href) ?? {};
   throw new Error(
-    `The provider answered with a ${response.status} redirect to ${quote(origin + pathname, 300)}, which is not followed. ` +
-      'If that address is right, give it as jwksUri.',
+    `The provider answered with a ${response.status} redirect to ${quote(origin + pathname, 300)}, which is not followed. ${remedy}`,
   );
 }
 
