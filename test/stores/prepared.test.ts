@@ -18,44 +18,76 @@ async function setUp(onConnect = () => {}) {
     await answers.put(`k${sequence}`, { owner: 'first', fingerprint: 'f' }, 60_000);
     return [before, (await answers.put(`k${sequence}`, { owner: 'second', fingerprint: 'f' }, 60_000)).owner];
   };
-  const countPrepared = async () => (await pool.query('SELECT FROM pg_prepared_statements')).rowCount;
-  return { pool, request, countPrepared };
+  const prepared = async () =>
+    (await pool.query('SELECT name FROM pg_prepared_statements ORDER BY name')).rows.map(
+      ({ name }) => name.split('_')[1],
+    );
+  return { pool, schema, request, prepared };
 }
 
-/** Replaces the `query` of the pool's one connection, as a logger or a tracer does. */
-const rewriting = (rewrite) => async (pool) => {
-  const client = await pool.connect();
-  const query = client.query.bind(client);
-  let calls = 0;
-  client.query = (statement, ...rest) => query(rewrite(statement, ++calls), ...rest);
-  client.release();
+/** Ways in which a logger or a tracer replaces a connection's `query`. Each is given the original. */
+let calls = 0;
+const WRAPPERS = {
+  'reads each statement as text':
+    (query) =>
+    (text, ...rest) =>
+      query(text.trim(), ...rest),
+  'gives values a default':
+    (query) =>
+    (text, values = [], ...rest) =>
+      query(text, values, ...rest),
+  'puts the text in an object': (query) => (text, values, callback) => query({ text, values }, callback),
+  'adds a comment to the text':
+    (query) =>
+    (text, ...rest) =>
+      query(`${text} /* ${++calls} */`, ...rest),
+  'adds a comment to either form':
+    (query) =>
+    (given, ...rest) =>
+      query(given.text ? { ...given, text: `${given.text} /* ${++calls} */` } : given, ...rest),
+  'fails after a statement that was no text':
+    (query) =>
+    (given, ...rest) =>
+      given.text ? query(given, ...rest).then(() => Promise.reject(new Error('Not text.'))) : query(given, ...rest),
 };
+const wrap = (client, wrapper) => Object.assign(client, { query: wrapper(client.query.bind(client)) });
 
 withPostgres('on PostgreSQL', () => {
-  test('a direct connection keeps a few plans, however many requests come', async () => {
-    const { request, countPrepared } = await setUp();
+  test('a direct connection keeps the plans of its writes, and of no read', async () => {
+    const { request, prepared } = await setUp();
     for (let used = 0; used < 8; used++) expect(await request()).toEqual([used, 'first']);
-    expect(await countPrepared()).toBe(3);
+    expect(await prepared()).toEqual(['idempotency', 'probe', 'usage']);
   });
 
   // A pooler's ids are any four bytes.
   test.each([1, -5, 2 ** 32 - 1])('nothing is prepared behind a pooler that gives the process id %i', async (id) => {
-    const { request, countPrepared } = await setUp((client) => Object.assign(client, { processID: id }));
-    expect([await request(), await countPrepared()]).toEqual([[0, 'first'], 0]);
+    const { request, prepared } = await setUp((client) => Object.assign(client, { processID: id }));
+    expect([await request(), await prepared()]).toEqual([[0, 'first'], []]);
   });
 
-  test.each([
-    ['runs DISCARD ALL', (pool) => pool.query('DISCARD ALL')],
-    ['reads each statement as text', rewriting((text) => text.trim())],
-    ['adds a comment to the text', rewriting((text, call) => `${text} /* ${call} */`)],
-    [
-      'adds a comment to either form',
-      rewriting((given, call) => (given.text ? { ...given, text: `${given.text} /* ${call} */` } : given)),
-    ],
-  ])('each write is applied once when the app %s', async (_name, interfere) => {
+  test.each(Object.entries(WRAPPERS))('each write is applied once through a query that %s', async (_name, wrapper) => {
+    const early = await setUp((client) => wrap(client, wrapper));
+    expect([await early.request(), await early.request()].flat()).toEqual([0, 'first', 1, 'first']);
+
+    const late = await setUp();
+    await late.request();
+    wrap(await late.pool.connect(), wrapper).release();
+    expect([await late.request(), await late.request()].flat()).toEqual([1, 'first', 2, 'first']);
+  });
+
+  test('each write is applied once after the app has run DISCARD ALL', async () => {
     const { pool, request } = await setUp();
     await request();
-    await interfere(pool);
+    await pool.query('DISCARD ALL');
     expect([await request(), await request()].flat()).toEqual([1, 'first', 2, 'first']);
+  });
+
+  test("a failure that is not a name's doing is passed on, and the plans stay in use", async () => {
+    const { pool, schema, request, prepared } = await setUp();
+    await pool.query(`ALTER TABLE ${schema}.gatepack_usage ADD CONSTRAINT nothing CHECK (used = 0)`);
+    await expect(request()).rejects.toMatchObject({ code: '23514' });
+    await pool.query(`ALTER TABLE ${schema}.gatepack_usage DROP CONSTRAINT nothing`);
+    await request();
+    expect(await prepared()).toContain('idempotency');
   });
 });

@@ -52,7 +52,7 @@ export class PostgresConnection {
   readonly #options: ConnectionOptions;
   readonly #timeoutMs: number;
   readonly #pruner = new Pruner();
-  readonly #prepared = new PreparedStatements();
+  readonly #prepared: PreparedStatements;
   readonly #batchers: { idle(): Promise<void> }[] = [];
 
   static async open(
@@ -63,11 +63,12 @@ export class PostgresConnection {
   ): Promise<PostgresConnection> {
     checkValue(owner, 'pool', pool, POOL_RULE);
     await migrate(pool, tables, options, options.migrate ?? true);
-    return new PostgresConnection(pool, options);
+    return new PostgresConnection(pool, options, tables.kind);
   }
 
-  private constructor(pool: PostgresPool, options: ConnectionOptions) {
+  private constructor(pool: PostgresPool, options: ConnectionOptions, kind: string) {
     this.#pool = pool;
+    this.#prepared = new PreparedStatements(kind);
     this.#options = options;
     this.#timeoutMs = options.queryTimeoutMs ?? DEFAULT_QUERY_TIMEOUT_MS;
     pool.on('error', this.#reportIdleFailure);
@@ -113,7 +114,7 @@ export class PostgresConnection {
     return this.#rowsOf(sql, values, (client) => client.query(sql, values));
   }
 
-  /** Like `query`, for one of the few statements that a store runs all the time. */
+  /** Like `query`, for one of the few statements that a store runs all the time. Its plan must not depend on a table's size. */
   queryOften<Row>(sql: string, values: unknown[]): Promise<Row[]> {
     return this.#rowsOf(sql, values, (client) => this.#prepared.query(client, sql, values));
   }

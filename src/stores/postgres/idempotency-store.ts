@@ -74,9 +74,9 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
     this.#database = database;
     this.#table = table;
     this.#spare = spare;
-    const own = spare && {
-      queryOften: async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows),
-    };
+    const query =
+      spare && (async <Row>(sql: string, values: unknown[]) => fromJson<Row>((await spare.query(sql, values)).rows));
+    const own = query && { query, queryOften: query };
     this.#batches = database.batcher(
       (writes, lockLimit) => {
         const throughPool = () => this.#write(writes, lockLimit, database);
@@ -119,7 +119,7 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
   async #write(
     writes: readonly Write[],
     lockLimit: string,
-    database: Pick<PostgresConnection, 'queryOften'>,
+    database: Pick<PostgresConnection, 'query' | 'queryOften'>,
   ): Promise<Outcome[]> {
     // Rows are locked in the order of their ids, or two instances' batches could deadlock.
     const write = `
@@ -133,13 +133,13 @@ export class PostgresIdempotencyStore implements IdempotencyStore {
         WHERE old.expires_at <= clock_timestamp() OR (old.owner = excluded.owner AND old.answer IS NULL)
         RETURNING id
       ) SELECT coalesce(json_agg(id), '[]')::text FROM written`;
+    // This one is planned each time. A plan that was made while the table was small would go on reading all of it.
     const read = `
       SELECT json_strip_nulls(json_build_object('id', id, 'owner', owner, 'fingerprint', fingerprint, 'answer', answer))::text
       FROM ${this.#table} WHERE id = ANY ($1) AND expires_at > clock_timestamp()`;
     const written = new Set((await database.queryOften<string[]>(write, [JSON.stringify(writes)]))[0]);
     const blocked = writes.filter(({ id }) => !written.has(id)).map(({ id }) => id);
-    const rows =
-      blocked.length === 0 ? [] : await database.queryOften<IdempotencyRecord & { id: string }>(read, [blocked]);
+    const rows = blocked.length === 0 ? [] : await database.query<IdempotencyRecord & { id: string }>(read, [blocked]);
     const others = new Map(rows.map(({ id, ...record }) => [id, record]));
     return writes.map(({ id }) => (written.has(id) ? 'written' : others.get(id)));
   }

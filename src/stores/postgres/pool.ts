@@ -5,22 +5,17 @@ export interface Queryable {
   query(text: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
-interface Statement {
-  readonly name?: string;
-  readonly text: string;
-  readonly values: unknown[];
-}
-
 /** One of the pool's connections, with a time limit on each statement. */
 export interface LentClient extends Queryable {
-  /** The id that the other end gave to this connection. Only `pg`'s own client has one, and only that has `send`. */
+  /** The id that the other end gave to this connection. Only `pg`'s own client has one. */
   readonly processId: unknown;
-  send(statement: Statement): Promise<{ rows: unknown[] }>;
+  /** Sends a statement under a name, by which the server keeps its plan. */
+  send(name: string, text: string, values: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
 interface PgClient {
   readonly processID?: unknown;
-  query(statement: Statement): Promise<{ rows: unknown[] }>;
+  query(statement: { name: string; text: string }, values: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
 interface ErrorSource {
@@ -81,7 +76,7 @@ export function withConnection<T>(
       return await work({
         processId: pgClient.processID,
         query: (text, values) => limit(client.query(text, values)),
-        send: async (statement) => limit(pgClient.query(statement)),
+        send: async (name, text, values) => limit(pgClient.query({ name, text }, values)),
       });
     } catch (error) {
       // Such an error says that the server is closing the connection, or that a failover has made it a replica.
