@@ -61,8 +61,9 @@ try {
   for (const [title, shape] of Object.entries(SHAPES)) {
     const rounds = [];
     for (let round = 0; round < (quick ? 2 : 12); round++) {
-      const times = {};
-      for (const { name, hello } of running) times[name] = await load(hello.port, shape, quick ? 50 : 500);
+      const times = Object.fromEntries(running.map(({ name }) => [name, 0]));
+      const order = round % 2 === 0 ? running : running.toReversed();
+      for (const { name, hello } of order) times[name] = await load(hello.port, shape, quick ? 50 : 500);
       rounds.push(times);
     }
     print(`Idempotency and a quota, ${title}`, 'µs', rounds.slice(1));

@@ -11,7 +11,7 @@ import pg from 'pg';
 import { compete, listen } from '../support/processes.js';
 
 const [form, place] = process.argv.slice(2);
-const newPool = () => new pg.Pool({ connectionString: place, max: 10 });
+const newPool = (options) => new pg.Pool({ connectionString: place, max: 10, options });
 const open = (classes, source) => Promise.all(classes.map((kind) => kind.open(source)));
 const guards = ([answers, usage]) => [
   idempotency({ store: answers }),
@@ -19,11 +19,13 @@ const guards = ([answers, usage]) => [
 ];
 
 /** Three statements for each request: claim the key, count the call, and store the answer. */
-async function byHand(pool, prepares) {
+async function byHand(prepares) {
+  const pool = newPool(`-c search_path=${form}`);
   const run = (name, text, values) => pool.query({ name: prepares ? name : undefined, text, values });
   await pool.query(`
-    CREATE TABLE IF NOT EXISTS answers (id text PRIMARY KEY, body text);
-    CREATE TABLE IF NOT EXISTS counts (company text PRIMARY KEY, used bigint NOT NULL)`);
+    CREATE SCHEMA ${form};
+    CREATE TABLE answers (id text PRIMARY KEY, body text);
+    CREATE TABLE counts (company text PRIMARY KEY, used bigint NOT NULL)`);
   const count =
     'INSERT INTO counts VALUES ($1, 1) ON CONFLICT (company) DO UPDATE SET used = counts.used + 1 RETURNING used';
   return async (req, res, next) => {
@@ -43,8 +45,8 @@ const FORMS = {
   sqlite: async () => guards(await open([SqliteIdempotencyStore, SqliteUsageStore], join(place, 'bench.db'))),
   postgres: async () => guards(await open([PostgresIdempotencyStore, PostgresUsageStore], newPool())),
   redis: async (redis = new Redis(place)) => guards([new RedisIdempotencyStore(redis), new RedisUsageStore(redis)]),
-  hand: async () => [await byHand(newPool(), false)],
-  prepared: async () => [await byHand(newPool(), true)],
+  hand: async () => [await byHand(false)],
+  prepared: async () => [await byHand(true)],
 };
 
 const signIn = (req, _res, next) => {
