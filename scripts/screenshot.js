@@ -13,6 +13,8 @@ registry.getOrCreate('search', { openDurationMs: 9000 });
 const keyOf = async (companyId) =>
   (await issueKey(store, { name: 'demo', companyId, permissions: ['gatepack:admin'] })).key;
 const keys = [await keyOf('acme'), await keyOf('globex')];
+await store.setCompany('acme', { plan: 'starter' });
+await store.setCompany('globex', { plan: 'pro', billingAnchor: new Date('2026-03-15') });
 
 let second = 0;
 const isDown = {
@@ -25,7 +27,7 @@ const app = express().use(
   apiKeyAuth(store),
   rateLimit({ limit: 19, windowMs: 1000 }),
   loadShed(),
-  quota({ name: 'calls', period: 'month', limit: ({ companyId }) => (companyId === 'acme' ? 1100 : 5000) }),
+  quota({ name: 'calls', period: 'month', limit: { default: 100, starter: 1100, pro: 5000 } }),
 );
 app.get(
   '/:name',
@@ -57,8 +59,8 @@ for (const [name, options] of Object.entries(views)) {
   await page.keyboard.press('Enter');
   await page.locator('.card').first().waitFor();
   await page.locator('#usage-rows li').first().waitFor();
-  await page.getByRole('button', { name: 'Find' }).click();
-  await page.locator('#key-rows li').first().waitFor();
+  for (const button of await page.getByRole('button', { name: 'Find' }).all()) await button.click();
+  for (const list of ['#key-rows', '#company-rows']) await page.locator(`${list} li`).first().waitFor();
   await page.screenshot({ path: `${process.argv[2] ?? 'docs'}/${name}.png`, fullPage: true });
 }
 await browser.close();
