@@ -1,5 +1,5 @@
 // The whole chain on Express. Arguments: gatepack or peers, then the status that every request is to end in.
-import { generateKeyPairSync } from 'node:crypto';
+
 import { Ajv } from 'ajv';
 import express from 'express';
 import { expressjwt } from 'express-jwt';
@@ -8,12 +8,13 @@ import { CircuitBreaker } from 'gatepack';
 import { circuitBreaker, jwtAuth, rateLimit, validateInput } from 'gatepack/express';
 import { SignJWT } from 'jose';
 import Opossum from 'opossum';
+import { keyPair } from '../../test/support/key-pair.js';
 import { ORDER } from '../support/load.js';
 import { schema } from '../support/order-schema.js';
 import { compete, listen } from '../support/processes.js';
 
 const [library, status] = process.argv.slice(2);
-const [pair, other] = [1, 2].map(() => generateKeyPairSync('rsa', { modulusLength: 2048 }));
+const [pair, other] = [1, 2].map(() => keyPair('rsa', { modulusLength: 2048 }));
 const token = await new SignJWT({ companyId: 'acme' })
   .setProtectedHeader({ alg: 'RS256' })
   .setExpirationTime('1h')

@@ -1,9 +1,9 @@
-import { generateKeyPairSync } from 'node:crypto';
 import { issueKey, MemoryKeyStore } from 'gatepack';
 import { UnsecuredJWT } from 'jose';
 import { expect, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { verdict } from '../support/http.js';
+import { keyPair } from '../support/key-pair.js';
 import { fakeClock, never } from '../support/time.js';
 import {
   bearer,
@@ -205,7 +205,7 @@ onEveryFramework(({ serve, jwtAuth, apiKeyAuth, requirePermission, requireAnyPer
   test('a key that names its algorithm checks that one', async () => {
     const jwk = rsa.publicKey.export({ format: 'jwk' });
     const cryptoKey = await crypto.subtle.importKey('jwk', jwk, { name: 'RSA-PSS', hash: 'SHA-256' }, true, ['verify']);
-    const other = generateKeyPairSync('rsa', { modulusLength: 2048 }).publicKey;
+    const other = keyPair('rsa', { modulusLength: 2048 }).publicKey;
     for (const key of [{ ...jwk, alg: 'PS256' }, cryptoKey, [{ ...jwk, alg: 'PS256' }, other]]) {
       const app = await serve([jwtAuth({ key })]);
       expect((await app.get('/', await signed({}, rsa.privateKey, { alg: 'PS256' }))).status).toBe(200);

@@ -1,16 +1,16 @@
 import { execFileSync } from 'node:child_process';
-import { generateKeyPairSync } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { SignJWT } from 'jose';
 import { listen } from './http.js';
+import { keyPair } from './key-pair.js';
 import { tempFolder } from './needs.js';
 
 export const secret = 'a shared secret of at least 32 bytes';
 export const expected = { issuer: 'https://id.example', audience: 'orders' };
-export const rsa = generateKeyPairSync('rsa', { modulusLength: 2048 });
+export const rsa = keyPair('rsa', { modulusLength: 2048 });
 export const pem = rsa.publicKey.export({ type: 'spki', format: 'pem' });
-export const [first, second] = [1, 2].map(() => generateKeyPairSync('ec', { namedCurve: 'P-256' }));
+export const [first, second] = [1, 2].map(() => keyPair('ec', { namedCurve: 'P-256' }));
 export const seconds = () => Math.floor(Date.now() / 1000);
 export const claimsWith = (more) => ({
   iss: expected.issuer,
