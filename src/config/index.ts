@@ -7,7 +7,7 @@ import type { ConcurrencyOptions } from '../server/concurrency-limit.js';
 import type { IdempotencyOptions } from '../server/idempotency/options.js';
 import type { InputOptions } from '../server/input/options.js';
 import type { KeyRouteOptions } from '../server/key-routes.js';
-import type { LoadShedOptions } from '../server/load-shed.js';
+import type { LoadShedOptions } from '../server/load-shed/gate.js';
 import type { QuotaOptions } from '../server/quota/options.js';
 import type { RateOptions } from '../server/rate-limit/options.js';
 import type { OpenApiOptions } from '../server/validate-openapi/options.js';

@@ -19,7 +19,7 @@ import { type IdempotencyControls, idempotencyGate } from '../server/idempotency
 import type { IdempotencyOptions as AnyIdempotencyOptions } from '../server/idempotency/options.js';
 import type { InputOptions } from '../server/input/options.js';
 import { type KeyRouteOptions, keyRoutesGate } from '../server/key-routes.js';
-import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed.js';
+import { type LoadShedOptions as AnyLoadShedOptions, loadShedGate } from '../server/load-shed/gate.js';
 import { errorTranslator, type ProblemHandlerOptions } from '../server/problem-handler.js';
 import { type QuotaControls, quotaGate } from '../server/quota/gate.js';
 import type { QuotaOptions as AnyQuotaOptions } from '../server/quota/options.js';

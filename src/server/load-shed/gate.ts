@@ -1,20 +1,19 @@
-import type { IncomingMessage } from 'node:http';
-import type { MaybePromise } from '../core/async.js';
-import type { Tenant } from '../core/context.js';
-import { type Deadline, Deadlines } from '../core/deadlines.js';
-import { ClientGoneError, LimitError } from '../core/errors.js';
-import { checkOptions, checkValue, is, required } from '../core/options.js';
-import { type Kind, Kinds } from '../resilience/shedding/kinds.js';
-import { type Pass, Shedder } from '../resilience/shedding/shedder.js';
-import { withAbout } from './about.js';
-import type { Binding, Gate, Rejecting, Verdict } from './binding.js';
-import { BY_RULE, type By, callerIdReader } from './caller-id.js';
-import { orderWatcher, watchForRemaking } from './misuse.js';
-import type { Observer } from './observer/observer.js';
-import type { Ending, Subscriber } from './observer/phases.js';
-import { type ByPlan, byPlanRule, resolvePlans } from './plans.js';
-import { compileSkip, SKIP_RULE, type Skip } from './skip.js';
-import { observerOf, stateOf } from './state.js';
+import type { MaybePromise } from '../../core/async.js';
+import type { Tenant } from '../../core/context.js';
+import { Deadlines } from '../../core/deadlines.js';
+import { ClientGoneError, LimitError } from '../../core/errors.js';
+import { checkOptions, checkValue, is, required } from '../../core/options.js';
+import { type Kind, Kinds } from '../../resilience/shedding/kinds.js';
+import { type Pass, Shedder } from '../../resilience/shedding/shedder.js';
+import { withAbout } from '../about.js';
+import type { Binding, Gate, Rejecting, Verdict } from '../binding.js';
+import { BY_RULE, type By, callerIdReader } from '../caller-id.js';
+import { orderWatcher, watchForRemaking } from '../misuse.js';
+import type { Observer } from '../observer/observer.js';
+import { type ByPlan, byPlanRule, resolvePlans } from '../plans.js';
+import { compileSkip, SKIP_RULE, type Skip } from '../skip.js';
+import { observerOf, stateOf } from '../state.js';
+import { Running } from './running.js';
 
 export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   /**
@@ -127,37 +126,6 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
     needsTenant,
     skip: options.skip,
   });
-}
-
-/** A request that holds a place. It gives that back when its answer begins, so an open stream holds none. */
-class Running implements Subscriber {
-  readonly owner: Shedder;
-  readonly #pass: Pass;
-  readonly #onServed: () => void;
-  readonly #upload: Deadline | undefined;
-
-  constructor(shedder: Shedder, pass: Pass, req: IncomingMessage, uploads: Deadlines, onServed: () => void) {
-    this.owner = shedder;
-    this.#pass = pass;
-    this.#onServed = onServed;
-    if (!req.complete)
-      this.#upload = uploads.add(() => req.complete || shedder.end(pass, false), pass.admission.startedAt);
-  }
-
-  began(): void {
-    this.#end(true);
-  }
-
-  decided(ending: Ending): void {
-    this.#end(ending.by !== 'pack' && ending.by !== 'replay');
-    if (ending.by === 'handler' && ending.status < 400) this.#onServed();
-  }
-
-  /** The time of a request that ran no handler says nothing about the service. */
-  #end(isMeasured: boolean): void {
-    this.#upload?.cancel();
-    this.owner.end(this.#pass, isMeasured);
-  }
 }
 
 /** Callers that were refused together must not all come back together. */
