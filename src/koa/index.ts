@@ -43,6 +43,7 @@ import { type Fallback, guardMiddleware } from './guard.js';
 import { servingInRouters } from './own-routes.js';
 import { warningOfCaseTrap } from './router.js';
 import { type AuthMiddleware, toSchemeCheck } from './security.js';
+import { toSheddingMiddleware } from './shed.js';
 
 export type { Claims } from '../auth/jwt/claims.js';
 export type { AuthInfo } from '../server/accessors.js';
@@ -205,7 +206,7 @@ export function concurrencyLimit(options: ConcurrencyLimitOptions): Middleware {
  * @example app.use(loadShed());
  */
 export function loadShed(options: LoadShedOptions = {}): Middleware {
-  return toMiddleware(loadShedGate<Context>(binding, options), options.onReject);
+  return toSheddingMiddleware(loadShedGate<Context>(binding, options), options.onReject);
 }
 
 /**

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { CircuitBreaker, subscribe } from 'gatepack';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
@@ -13,7 +14,7 @@ function watchLoad(name) {
   return load;
 }
 
-onEveryFramework(({ name, serve, loadShed, circuitBreaker, validateInput }) => {
+onEveryFramework(({ name, serve, loadShed, circuitBreaker, getSignal, validateInput }) => {
   test('a burst at a cold start is served whole', async () => {
     const gate = deferred();
     const handler = vi.fn(() => gate.promise);
@@ -65,6 +66,56 @@ onEveryFramework(({ name, serve, loadShed, circuitBreaker, validateInput }) => {
     await eventually(() => expect(load.queued).toBe(2));
     await Promise.all([release(), ...answers]);
     expect(handler.mock.calls.slice(COLD_START).map(([{ req }]) => req.url)).toEqual(['/high', '/low']);
+  });
+
+  /** Starts a request, and closes its connection while its handler runs. */
+  async function abandoned(handle) {
+    const [load, left] = [watchLoad(name), deferred()];
+    const app = await serve([loadShed({ name })], (given) => {
+      given.res.on('close', left.resolve);
+      return handle(given);
+    });
+    const caller = await app.connect();
+    caller.write(head('GET /'));
+    await eventually(() => expect(load.active).toBe(1));
+    caller.destroy();
+    await left.promise;
+    return load;
+  }
+
+  test.each([
+    ['answers', () => 'late'],
+    ['throws', () => Promise.reject(Object.assign(new Error('late'), { status: 404, expose: true }))],
+  ])('a request whose client has left keeps its place until its handler %s', async (_name, finish) => {
+    const goOn = deferred();
+    const load = await abandoned(() => goOn.promise.then(finish));
+    expect(load.active).toBe(1);
+    goOn.resolve();
+    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
+  });
+
+  test('a late res.end gives the place back, even if the handler read that method before it waited', async () => {
+    const goOn = deferred();
+    const load = await abandoned(async ({ request, res }) => {
+      request.respond = false;
+      res.end(await goOn.promise);
+      await new Promise(() => {});
+    });
+    expect(load.active).toBe(1);
+    goOn.resolve();
+    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
+  });
+
+  test('a handler that stops on its signal gives its place back', async () => {
+    const load = await abandoned(({ request }) => setTimeout(60_000, 0, { signal: getSignal(request) }));
+    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
+  });
+
+  test('a handler that never answers a client that has left loses its place in the end', async () => {
+    const load = await abandoned(() => new Promise(() => {}));
+    expect(load.active).toBe(1);
+    vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 5001);
+    await eventually(() => expect(load.active).toBe(0));
   });
 
   test('an open stream and a slow upload hold no place', async () => {

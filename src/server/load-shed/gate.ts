@@ -1,6 +1,5 @@
 import type { MaybePromise } from '../../core/async.js';
 import type { Tenant } from '../../core/context.js';
-import { Deadlines } from '../../core/deadlines.js';
 import { ClientGoneError, LimitError } from '../../core/errors.js';
 import { checkOptions, checkValue, is, required } from '../../core/options.js';
 import { type Kind, Kinds } from '../../resilience/shedding/kinds.js';
@@ -13,7 +12,7 @@ import type { Observer } from '../observer/observer.js';
 import { type ByPlan, byPlanRule, resolvePlans } from '../plans.js';
 import { compileSkip, SKIP_RULE, type Skip } from '../skip.js';
 import { observerOf, stateOf } from '../state.js';
-import { Running } from './running.js';
+import { Places, Running } from './running.js';
 
 export interface LoadShedOptions<R, Handler> extends Rejecting<Handler> {
   /**
@@ -50,9 +49,6 @@ interface Arrival<R> {
 
 const PRIORITY_RULE = required(is.number('a number', (value) => !Number.isNaN(value)));
 
-/** A request whose body has not all come after this long is waiting for its client, and not for the service. */
-const UPLOAD_MS = 100;
-
 export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R, unknown>): Gate<R> {
   const rules = {
     priority: is.either(byPlanRule(PRIORITY_RULE), is.function),
@@ -70,7 +66,7 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   const skips = compileSkip('loadShed', binding, options.skip);
   const needsTenant = typeof options.by === 'string' || typeof options.priority === 'object';
   const watcher = needsTenant ? orderWatcher('loadShed') : undefined;
-  const uploads = new Deadlines(UPLOAD_MS);
+  const places = new Places(shedder);
   const kinds = new Kinds();
 
   /** Once a request has been served, the router has shown what it was. */
@@ -90,7 +86,7 @@ export function loadShedGate<R>(binding: Binding<R>, options: LoadShedOptions<R,
   }
 
   function hold(arrival: Arrival<R>, observer: Observer, pass: Pass): Verdict {
-    observer.subscribe(new Running(shedder, pass, observer.req, uploads, () => learn(arrival, pass)));
+    observer.subscribe(new Running(places, pass, observer, () => learn(arrival, pass)));
     return undefined;
   }
 
