@@ -9,14 +9,12 @@ import { type Middleware, type RejectHandler, toMiddleware } from './binding.js'
 export function toSheddingMiddleware(gate: Gate<Context>, onReject?: RejectHandler): Middleware {
   const admit = toMiddleware(gate, onReject);
   return wrapping<Middleware>(gate, function gatepack(ctx, next) {
-    const tell = (hasThrown: boolean) => {
-      for (const running of stateOf(ctx.req).observer?.all(Running) ?? []) running.returned(hasThrown);
-    };
     return admit(ctx, () => {
+      const running = stateOf(ctx.req).observer?.all(Running).at(-1);
       const handling = Promise.resolve(next());
       handling.then(
-        () => tell(false),
-        () => tell(true),
+        () => running?.returned(false),
+        () => running?.returned(true),
       );
       return handling;
     });

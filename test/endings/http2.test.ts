@@ -3,12 +3,12 @@ import { once } from 'node:events';
 import { connect, constants, createServer } from 'node:http2';
 import { PassThrough } from 'node:stream';
 import { text } from 'node:stream/consumers';
-import { MemoryUsageStore } from 'gatepack';
-import { idempotency, quota } from 'gatepack/koa';
+import { MemoryUsageStore, subscribe } from 'gatepack';
+import { idempotency, loadShed, quota } from 'gatepack/koa';
 import Koa3 from 'koa';
 import Koa2 from 'koa2';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { deferred } from '../support/time.js';
+import { deferred, sleep } from '../support/time.js';
 
 describe.each([
   ['Koa 2', Koa2],
@@ -31,6 +31,18 @@ describe.each([
     return { open, post };
   }
   const meter = (store) => quota({ limit: 9, period: 'month', store });
+
+  test('loadShed does not take a slow request with no body for an upload', async () => {
+    const load = {};
+    onTestFinished(
+      subscribe((event) => event.type === 'load_shed' && event.name === 'h2' && Object.assign(load, event)),
+    );
+    const { post } = await serve(loadShed({ name: 'h2' }), async (ctx) => {
+      await sleep(200);
+      ctx.body = `${load.active}`;
+    });
+    expect([await post(), load.active]).toEqual([[200, '1'], 0]);
+  });
 
   test.each([
     ['a quota', meter],

@@ -1,8 +1,9 @@
-import { setTimeout } from 'node:timers/promises';
+import { once } from 'node:events';
 import { CircuitBreaker, subscribe } from 'gatepack';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { onEveryFramework } from '../support/frameworks.js';
 import { head, verdict } from '../support/http.js';
+import { appAndServer, open, serveSockets } from '../support/sockets.js';
 import { deferred, eventually } from '../support/time.js';
 
 /** The control law is tested in the simulation. These hold the 24 places that a cold start has before its brake. */
@@ -14,7 +15,9 @@ function watchLoad(name) {
   return load;
 }
 
-onEveryFramework(({ name, serve, loadShed, circuitBreaker, getSignal, validateInput }) => {
+onEveryFramework((pack) => {
+  const { name, serve, loadShed, circuitBreaker, getSignal, validateInput } = pack;
+
   test('a burst at a cold start is served whole', async () => {
     const gate = deferred();
     const handler = vi.fn(() => gate.promise);
@@ -69,12 +72,16 @@ onEveryFramework(({ name, serve, loadShed, circuitBreaker, getSignal, validateIn
   });
 
   /** Starts a request, and closes its connection while its handler runs. */
-  async function abandoned(handle) {
+  async function abandoned(handle, { below = [], problems } = {}) {
     const [load, left] = [watchLoad(name), deferred()];
-    const app = await serve([loadShed({ name })], (given) => {
-      given.res.on('close', left.resolve);
-      return handle(given);
-    });
+    const app = await serve(
+      [loadShed({ name }), ...below],
+      (given) => {
+        given.res.on('close', left.resolve);
+        return handle(given);
+      },
+      { problems },
+    );
     const caller = await app.connect();
     caller.write(head('GET /'));
     await eventually(() => expect(load.active).toBe(1));
@@ -106,16 +113,44 @@ onEveryFramework(({ name, serve, loadShed, circuitBreaker, getSignal, validateIn
     await vi.waitFor(() => expect(load.active).toBe(0), 2500);
   });
 
-  test('a handler that stops on its signal gives its place back', async () => {
-    const load = await abandoned(({ request }) => setTimeout(60_000, 0, { signal: getSignal(request) }));
-    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
-  });
+  test.each([false, true])(
+    'a handler that stops on its signal gives its place back (problemHandler: %s)',
+    async (problems) => {
+      const stop = ({ request }, signal = getSignal(request)) =>
+        once(signal, 'abort').then(() => signal.throwIfAborted());
+      const load = await abandoned(stop, { problems });
+      await vi.waitFor(() => expect(load.active).toBe(0), 2500);
+    },
+  );
 
   test('a handler that never answers a client that has left loses its place in the end', async () => {
     const load = await abandoned(() => new Promise(() => {}));
     expect(load.active).toBe(1);
     vi.spyOn(performance, 'now').mockReturnValue(performance.now() + 5001);
     await eventually(() => expect(load.active).toBe(0));
+  });
+
+  test('an upgrade whose socket is closed with no answer holds no place', async () => {
+    const load = watchLoad(name);
+    const { app, server } = appAndServer(pack);
+    pack.guardUpgrades(server, { app, use: [loadShed({ name })] });
+    server.on('upgrade', (_req, socket) => socket.destroy());
+    expect((await open(await serveSockets(server))).status).toBe(0);
+    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
+  });
+
+  test.runIf(pack.isKoa)('an inner loadShed leaves the place of an outer one alone', async () => {
+    const [inner, goOn, hasReturned] = [deferred(), deferred(), deferred()];
+    const between = (_ctx, next) =>
+      next()
+        .then(hasReturned.resolve)
+        .then(() => goOn.promise);
+    const load = await abandoned(() => inner.promise, { below: [between, loadShed({ name: 'inner' })] });
+    inner.resolve();
+    await hasReturned.promise;
+    expect(load.active).toBe(1);
+    goOn.resolve();
+    await vi.waitFor(() => expect(load.active).toBe(0), 2500);
   });
 
   test('an open stream and a slow upload hold no place', async () => {

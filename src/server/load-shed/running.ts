@@ -1,6 +1,7 @@
 import { steadyClock } from '../../core/clock.js';
 import { type Deadline, Deadlines } from '../../core/deadlines.js';
 import type { Pass, Shedder } from '../../resilience/shedding/shedder.js';
+import { lacksBody } from '../http/lifecycle.js';
 import type { Observer } from '../observer/observer.js';
 import type { Ending, Subscriber } from '../observer/phases.js';
 
@@ -44,8 +45,8 @@ export class Running implements Subscriber {
     this.#pass = pass;
     this.#observer = observer;
     this.#onServed = onServed;
-    if (!req.complete)
-      this.#timeLimit = places.uploads.add(() => req.complete || this.#end(false), pass.admission.startedAt);
+    if (lacksBody(req))
+      this.#timeLimit = places.uploads.add(() => lacksBody(req) && this.#end(false), pass.admission.startedAt);
   }
 
   began(): void {
@@ -53,7 +54,9 @@ export class Running implements Subscriber {
   }
 
   decided(ending: Ending): void {
-    this.#isAbandoned = ending.by === 'client' && !ending.uploading && !this.#hasReturned;
+    // What follows an upgrade works on the socket, and would never end the response.
+    const mayRunOn = !this.#hasReturned && this.#observer.req.headers.upgrade === undefined;
+    this.#isAbandoned = ending.by === 'client' && !ending.uploading && mayRunOn;
     if (!this.#isAbandoned) this.#end(ending.by !== 'pack' && ending.by !== 'replay');
     if (ending.by === 'handler' && ending.status < 400) this.#onServed();
   }
@@ -71,10 +74,10 @@ export class Running implements Subscriber {
    * would be too late for `res.end(await work())`. So this looks from time to time.
    */
   #awaitHandler(until: number): void {
-    const { res } = this.#observer;
+    const { res, hasThrown } = this.#observer;
     this.#timeLimit?.cancel();
-    if (res.writableEnded || res.headersSent) this.#end(res.statusCode < 400);
-    else if (steadyClock.now() >= until) this.#end(true);
+    if (hasThrown || steadyClock.now() >= until) this.#end(false);
+    else if (res.writableEnded || res.headersSent) this.#end(res.statusCode < 400);
     else this.#timeLimit = this.#places.looks.add(() => this.#awaitHandler(until));
   }
 
